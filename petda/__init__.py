@@ -1,0 +1,38 @@
+"""Variational data assimilation, parallel in time, on PETSc and SLEPc.
+
+The names in `__all__` are the public interface; every module is private. Importing petda starts
+neither MPI nor PETSc.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from petda.api import assimilate, linearise
+    from petda.errors import InputError
+    from petda.observations.records import Observations
+    from petda.problem import Problem
+    from petda.result import Result
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Observations", "Problem", "Result", "assimilate", "linearise"]
+
+# Imported on first use, so that the command can limit BLAS's threads before NumPy loads.
+_HOMES = {
+    "InputError": "errors",
+    "Observations": "observations.records",
+    "Problem": "problem",
+    "Result": "result",
+    "assimilate": "api",
+    "linearise": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'petda' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"petda.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

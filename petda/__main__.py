@@ -1,0 +1,5 @@
+import sys
+
+from petda.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,49 @@
+"""`petda assimilate`."""
+
+import sys
+from collections.abc import Iterator
+
+from petda.jobs.assimilate import OPTIONS, Outcome, run
+from petda.jobs.session import Session
+from petda.problem import Problem
+
+__all__ = ["OPTIONS", "main"]
+NOT_CONVERGED = 3
+
+
+def main(session: Session) -> int:
+    outcome = run(session, Problem())
+    session.progress("")
+    if session.comm.rank == 0:
+        print("\n".join(f"{label:<15}{text}" for label, text in _report(outcome)), flush=True)
+        for warning in outcome.summary["warnings"]:
+            print(f"petda: warning: {warning}", file=sys.stderr, flush=True)
+    return NOT_CONVERGED if outcome.failed else 0
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _report(outcome: Outcome) -> Iterator[tuple[str, str]]:
+    s = outcome.summary
+    size, ranks = _counted(s["model_size"], "variable"), _counted(s["ranks"], "rank")
+    yield "problem", f"{s['model']}, {size}, steps 0…{s['window_steps']}, {s['formulation']} formulation, {ranks}"
+    skipped = "".join(f"; {count:,} left out: {reason}" for reason, count in s["observations_skipped"].items())
+    yield "observations", f"{s['observations_used']:,} used{skipped}"
+    reason = s["preconditioner_chosen_because"]
+    yield "preconditioner", s["preconditioner"] + (f" (chosen because {reason})" if reason else "")
+    state = "converged" if s["converged"] else "NOT CONVERGED" if outcome.failed else "stopped at the limit"
+    loops = _counted(len(s["outer"]), "outer loop")
+    iterations = _counted(sum(loop["iterations"] for loop in s["outer"]), "inner iteration")
+    yield "solve", f"{state} after {loops} and {iterations}, in {s['seconds']['total']:.1f} s"
+    terms = ", ".join(f"{name} {value:.6g}" for name, value in s["cost_terms"].items())
+    yield "cost", f"J = {s['cost']:.10g} ({terms})"
+    if s["fit_ratio"] is not None:
+        yield "fit", f"2J / observations = {s['fit_ratio']:.3g} (expect about 1, or less)"
+    if "rmse" in s:
+        rmse = s["rmse"]
+        yield "error", f"RMSE against the truth {rmse['analysis']:.4g} (background's forecast: {rmse['forecast']:.4g})"
+    for notice in s["notices"]:
+        yield "note", notice
+    yield "wrote", ", ".join(map(str, outcome.written)) or "nothing; -output FILE saves the analysis"

@@ -1,0 +1,87 @@
+"""Covariances that are the same everywhere on a periodic line, held as their eigenvalues."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+
+from petda.covariances.base import SINGULAR_CONDITION, Covariance
+from petda.kernels.products import convolve
+from petda.kernels.tiles import MAX_HALO, WORKSPACE
+
+# A stencil stands in for the FFT when it changes no eigenvalue by more than this fraction.
+_STENCIL_ERROR = 1e-12
+_ROUNDING = 16 * float(np.finfo(float).eps)
+
+
+class Circulant(Covariance):
+    """`spectrum` holds the eigenvalues for wavenumbers 0 … n // 2."""
+
+    def __init__(self, size: int, spectrum: np.ndarray) -> None:
+        self.size = size
+        self.spectrum = spectrum
+        self.is_invertible = bool(spectrum.min() * SINGULAR_CONDITION > spectrum.max())
+
+    @cached_property
+    def _itself(self) -> "_Filter":
+        return _Filter(self.size, self.spectrum)
+
+    @cached_property
+    def _inverse(self) -> "_Filter":
+        return _Filter(self.size, 1 / self.spectrum)
+
+    @cached_property
+    def _root(self) -> "_Filter":
+        return _Filter(self.size, np.sqrt(self.spectrum))
+
+    def apply(self, v: np.ndarray, out: np.ndarray) -> None:
+        self._itself(v, out, False)
+
+    def solve(self, v: np.ndarray, out: np.ndarray, add: bool = False) -> None:
+        self._inverse(v, out, add)
+
+    def root(self, v: np.ndarray, out: np.ndarray, transposed: bool = False) -> None:
+        self._root(v, out, False)
+
+    def scaled(self, factor: float) -> "Circulant":
+        return Circulant(self.size, factor**2 * self.spectrum)
+
+    @property
+    def inverse_taps(self) -> np.ndarray | None:
+        return self._inverse.taps
+
+
+class _Filter:
+    """A symmetric circulant matrix: a compiled stencil where its rows are short, else an FFT pair."""
+
+    def __init__(self, size: int, spectrum: np.ndarray) -> None:
+        self._size = size
+        self._spectrum = spectrum
+        self.taps = _short_stencil(size, spectrum)
+
+    def __call__(self, v: np.ndarray, out: np.ndarray, add: bool) -> None:
+        if self.taps is not None:
+            convolve(self.taps, v, out, add, WORKSPACE)
+            return
+        # A few rows at a time, so that the transform's temporaries stay small.
+        rows = max(8, 2**16 // self._size)
+        for column, result in zip(v, out, strict=True):
+            for i in range(0, len(column), rows):
+                waves = scipy.fft.rfft(column[i : i + rows])
+                waves *= self._spectrum
+                product = scipy.fft.irfft(waves, self._size, overwrite_x=True)
+                result[i : i + rows] = result[i : i + rows] + product if add else product
+
+
+def _short_stencil(n: int, spectrum: np.ndarray) -> np.ndarray | None:
+    row = scipy.fft.irfft(spectrum, n) if n > 1 else spectrum.copy()
+    allowed = np.maximum(_STENCIL_ERROR * spectrum, _ROUNDING * spectrum.max())
+    distance = np.minimum(np.arange(n), n - np.arange(n))
+    needed = int(distance[np.abs(row) > allowed.max()].max(initial=0))
+    for h in range(needed, min(MAX_HALO, n // 2) + 1):
+        if 2 * h + 1 >= n or np.all(np.abs(scipy.fft.rfft(row * (distance > h))) <= allowed):
+            taps = row[: h + 1].copy()
+            if 2 * h == n:
+                taps[h] /= 2  # Both ends of the stencil fall on the same point.
+            return taps
+    return None

@@ -1,0 +1,1 @@
+"""Pictures and measurements that explain a solve."""

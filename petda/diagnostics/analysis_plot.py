@@ -1,0 +1,96 @@
+"""The picture of an analysis: the state in space and time, the fit, and the convergence."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from petda.diagnostics.figure import figure
+from petda.io.analysis import Description
+from petda.parallel.layout import Layout
+from petda.solve.fit import Fit
+
+_PIXELS = 600
+_MOST_POINTS = 3000
+
+
+@dataclass(frozen=True)
+class Thumbnail:
+    """A regular sample of the trajectory, and the whole series of one variable with its truth, if known."""
+
+    field: np.ndarray
+    series: np.ndarray
+    true_series: np.ndarray | None
+
+    @classmethod
+    def of(cls, layout: Layout, x: np.ndarray, truth: np.ndarray | None) -> "Thumbnail":
+        """Collective."""
+        every, spacing = -(-layout.steps // _PIXELS), -(-layout.n // _PIXELS)
+        return cls(
+            layout.joined(x[-layout.first % every :: every, ::spacing]),
+            layout.joined(x[:, 0]),
+            None if truth is None else layout.joined(truth[:, 0]),
+        )
+
+
+def draw(path: Path, thumbnail: Thumbnail, about: Description, fit: Fit, summary: dict[str, Any]) -> None:
+    observed = {name.removeprefix("obs_"): variable[1] for name, variable in about.variables.items()}
+    with figure(path, 11, 7.5) as drawing:
+        (field, series), (misfit, convergence) = drawing.subplots(2, 2)
+        state = "" if summary["converged"] else " (not converged)"
+        drawing.suptitle(f"{summary['model']}: J = {summary['cost']:.6g}{state}")
+        _draw_field(field, thumbnail, about)
+        _draw_series(series, thumbnail, observed)
+        _draw_misfit(misfit, observed, fit)
+        _draw_convergence(convergence, summary)
+
+
+def _draw_field(axes: Any, thumbnail: Thumbnail, about: Description) -> None:
+    if about.steps == 1:
+        axes.plot(np.linspace(0, about.size - 1, thumbnail.field.size), thumbnail.field[0], marker=".")
+        axes.set(title="The analysis", xlabel="variable")
+        return
+    extent = (-0.5, about.steps - 0.5, -0.5, about.size - 0.5)
+    image = axes.imshow(thumbnail.field.T, origin="lower", aspect="auto", extent=extent, interpolation="nearest")
+    axes.figure.colorbar(image, ax=axes)
+    axes.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    axes.set(title="The analysis", xlabel="step", ylabel="variable")
+
+
+def _draw_series(axes: Any, thumbnail: Thumbnail, observed: dict[str, np.ndarray]) -> None:
+    marker = "o" if len(thumbnail.series) == 1 else None
+    axes.plot(thumbnail.series, marker=marker, label="analysis")
+    if thumbnail.true_series is not None:
+        axes.plot(thumbnail.true_series, "k--", marker=marker, linewidth=1, label="truth")
+    near = np.flatnonzero(observed["index"] < 0.5)
+    near = near[:: len(near) // _MOST_POINTS + 1]
+    if len(near):
+        axes.plot(observed["step"][near], observed["value"][near], ".", color="C3", zorder=1.5, label="observations")
+    axes.set(title="Variable 0", xlabel="step")
+    axes.legend()
+
+
+def _draw_misfit(axes: Any, observed: dict[str, np.ndarray], fit: Fit) -> None:
+    axes.set(title="The fit to the observations", xlabel="step", ylabel="RMS misfit / σ")
+    steps = np.flatnonzero(fit.observations)
+    if not len(steps):
+        return
+    for name, label, colour in ("background", "background's forecast", "C1"), ("analysis", "analysis", "C0"):
+        with np.errstate(over="ignore"):
+            squares = np.bincount(observed["step"], ((observed["value"] - observed[name]) / observed["sigma"]) ** 2)
+        axes.plot(steps, np.sqrt(squares[steps] / fit.observations[steps]), ".-", color=colour, label=label)
+    axes.axhline(1, color="grey", linewidth=1)
+    axes.set_yscale("log")
+    axes.legend()
+
+
+def _draw_convergence(axes: Any, summary: dict[str, Any]) -> None:
+    axes.set(title="Convergence: each line is one inner loop", xlabel="inner iterations", ylabel="cost above the lowest")
+    curves = [np.array(loop["inner_costs"]) for loop in summary["outer"]]
+    done = 0
+    for costs in curves:
+        # The distance to each loop's own last value shows its convergence, also when J barely changes.
+        if (gap := costs - np.nanmin(costs)).max() > 0:
+            axes.semilogy(done + np.arange(len(costs)), np.where(gap > 0, gap, np.nan), color="C0")
+        done += len(costs) - 1

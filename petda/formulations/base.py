@@ -1,0 +1,81 @@
+"""What the outer loop asks of a formulation: a cost, its gradient and its Gauss–Newton Hessian."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+from petsc4py import PETSc
+
+from petda.operators.block_diagonal import BlockDiagonal
+from petda.operators.linear_model import LinearModel
+from petda.operators.parts import Parts
+from petda.operators.shell import Operator
+from petda.operators.window import Window
+from petda.options import Option, Settings
+from petda.parallel.collective import Owner
+from petda.parallel.layout import Layout
+
+
+class Hessian(Operator):
+    """The context of the Hessian's `Mat`, through which a preconditioner finds its problem."""
+
+    def __init__(self, formulation: "Formulation") -> None:
+        super().__init__("Hessian", formulation.space, formulation.apply_hessian)
+        self.formulation = formulation
+        self.parts = formulation.parts
+
+    def describe(self) -> str:
+        window = self.formulation.window
+        return (
+            f"petda Hessian, {self.formulation.name} formulation: {window.model.name}, "
+            f"{window.layout.steps} states of {window.layout.n} variables, {len(window.observations)} observations"
+        )
+
+
+class Formulation(Owner, ABC):
+    """The unknowns, or control, live in `space`. Arrays are this rank's parts; methods are collective."""
+
+    name: ClassVar[str]
+    options: ClassVar[tuple[Option[Any], ...]] = ()
+
+    def __init__(self, window: Window, space: Layout) -> None:
+        self.window = window
+        self.space = space
+        self.L = LinearModel(window)
+        self.D = BlockDiagonal(space, window.B, window.Q)
+        self.parts = self.own(Parts(window, self.L, self.D))
+        self.hessian: PETSc.Mat = self.own(Hessian(self).as_mat())
+
+    @classmethod
+    @abstractmethod
+    def from_settings(cls, window: Window, settings: Settings) -> "Formulation":
+        """Raises InputError if the formulation cannot serve this window."""
+
+    @abstractmethod
+    def set_control(self, x: np.ndarray, control: np.ndarray) -> None:
+        """Write the control that stands for the trajectory x."""
+
+    @abstractmethod
+    def trajectory(self, control: np.ndarray) -> np.ndarray:
+        """The trajectory that the control stands for, valid until the next call of any method."""
+
+    @abstractmethod
+    def costs(self, control: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At each of this rank's steps, the background's or model's term of J, and the observations'."""
+
+    @abstractmethod
+    def linearise(self, control: np.ndarray, gradient: np.ndarray) -> None:
+        """Move the Hessian to this control, and write J's gradient there."""
+
+    @abstractmethod
+    def apply_hessian(self, v: np.ndarray, out: np.ndarray) -> None:
+        """out = A v, for a block."""
+
+    def cost(self, control: np.ndarray) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self.space.comm.allreduce(float(sum(term.sum() for term in self.costs(control))))
+
+
+def half_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """½ a_iᵀ b_i at each step."""
+    return 0.5 * np.einsum("ij,ij->i", a, b)

@@ -1,0 +1,77 @@
+"""The state formulation: the unknowns are the states, and A = LᵀD⁻¹L + HᵀR⁻¹H."""
+
+import numpy as np
+
+from petda.errors import InputError
+from petda.formulations.base import Formulation, half_products
+from petda.operators.window import Window
+from petda.options import Settings
+
+
+def require_invertible(window: Window, who: str) -> None:
+    for symbol, C in ("B", window.B), ("Q", window.Q):
+        if C is not None and not C.is_invertible:
+            p = symbol.lower()
+            raise InputError(
+                f"{symbol} is singular to working precision, and {who} needs its inverse. "
+                f"Shorten -{p}_length, or choose a rougher correlation such as -{p}_type soar."
+            )
+
+
+class State(Formulation):
+    name = "state"
+
+    def __init__(self, window: Window) -> None:
+        layout = window.layout
+        super().__init__(window, layout)
+        self._errors = np.empty((1, *layout.shape))
+        self._weighted = np.empty((1, *layout.shape))
+        self._before = np.empty((int(layout.has_previous), layout.n))
+        self._after = np.empty((int(layout.has_next), layout.n))
+        self._taps = None if window.Q is None else window.Q.inverse_taps
+
+    @classmethod
+    def from_settings(cls, window: Window, settings: Settings) -> "State":
+        require_invertible(window, "the state formulation")
+        return cls(window)
+
+    def set_control(self, x: np.ndarray, control: np.ndarray) -> None:
+        control[...] = x
+
+    def trajectory(self, control: np.ndarray) -> np.ndarray:
+        return control
+
+    def _weigh_errors(self, x: np.ndarray) -> None:
+        self.window.model_errors(x, self._errors[0])
+        self.D.solve(self._errors, self._weighted)
+
+    def costs(self, control: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self._weigh_errors(control)
+        return half_products(self._errors[0], self._weighted[0]), self.window.observation_costs(control)
+
+    def linearise(self, control: np.ndarray, gradient: np.ndarray) -> None:
+        self.L.linearise(control)
+        self._weigh_errors(control)
+        self.L.apply_transposed(self._weighted, gradient[None])
+        gradient += self.window.observation_gradient(control)
+
+    def apply_hessian(self, v: np.ndarray, out: np.ndarray) -> None:
+        if self._taps is not None and self.window.model.fuses(self._taps):
+            for c in range(len(v)):
+                self._fused_prior_term(v[c], out[c], self._taps)
+            if self.space.has_start:
+                self.window.B.solve(v[:, :1], out[:, :1], True)
+            self.L.count("tangent", len(v))
+            self.L.count("adjoint", len(v))
+        else:
+            weighted = self._weighted if len(v) == 1 else np.empty_like(out)
+            self.L.apply(v, out)
+            self.D.solve(out, weighted)
+            self.L.apply_transposed(weighted, out)
+        self.window.add_observation_term(v, out)
+
+    def _fused_prior_term(self, v: np.ndarray, out: np.ndarray, taps: np.ndarray) -> None:
+        # Each rank repeats its neighbour's boundary step, which saves a second round of messages.
+        self.space.exchange(v, self._before, self._after)
+        if self.space.count:
+            self.L.steps.fused_model_term(taps, self._before, v, self._after, out)

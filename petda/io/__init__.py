@@ -1,0 +1,1 @@
+"""Reading and writing files, on one process at a time."""

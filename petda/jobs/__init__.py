@@ -1,0 +1,1 @@
+"""From options to objects to files: the work behind the commands and the Python calls."""

@@ -1,0 +1,62 @@
+"""What every command does first: load the problem, choose the formulation, and find the first guess."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from petda.errors import InputError, suggestion
+from petda.formulations import FORMULATION, FORMULATIONS, Formulation
+from petda.io.analysis import read_steps
+from petda.jobs import inputs
+from petda.jobs.session import Session
+from petda.options import Option, text
+from petda.parallel.collective import Owner, on_root, together
+from petda.problem import Problem
+from petda.solve import grow
+
+FIRST_GUESS = Option("first_guess", text, "grow", "grow, forecast (from the background), or an earlier analysis file")
+OPTIONS: dict[str, list[Option[Any]]] = {
+    **inputs.OPTIONS,
+    "The solve": [FORMULATION, *{o.name: o for f in FORMULATIONS.values() for o in f.options}.values(), FIRST_GUESS],
+}
+
+
+class Start(Owner):
+    """The constructor reads and checks, and `first_guess` does the work. Both are collective."""
+
+    def __init__(self, session: Session, problem: Problem) -> None:
+        self._session = session
+        self.inputs = inputs.load(session, problem)
+        self.window = self.inputs.window
+        self._method = session.settings[FIRST_GUESS]
+        if self._method in ("grow", "forecast"):
+            grow.check_options(self.window)
+        elif not on_root(session.comm, Path(self._method).exists):
+            nearest = suggestion(self._method, ("grow", "forecast"))
+            raise InputError(
+                f"-first_guess takes grow, forecast or an analysis file, and there is no file '{self._method}'."
+                + (f" Did you mean {nearest}?" if nearest else "")
+            )
+        kind = FORMULATIONS[session.settings[FORMULATION]]
+        self.formulation: Formulation = self.own(kind.from_settings(self.window, session.settings))
+
+    def first_guess(self) -> PETSc.Vec:
+        """The formulation's control at the first guess."""
+        window, layout = self.window, self.window.layout
+        x = np.empty(layout.shape)
+        if self._method not in ("grow", "forecast"):
+            with together(layout.comm):
+                read_steps(Path(self._method), (layout.steps, layout.n), layout.first, x)
+        elif self._method == "grow" and not window.model.is_linear:
+            grow.grow(window, x, self._session.progress)
+        else:
+            window.forecast_from(window.background, x)
+        window.require_finite(x, "the first guess")
+        space = self.formulation.space
+        control = self.own(space.vector())
+        self.formulation.set_control(x, space.write(control))
+        if not np.isfinite(self.formulation.cost(space.read(control))):
+            raise InputError("the cost overflows at the first guess. Check -model_dt, and the units of the inputs.")
+        return control

@@ -1,0 +1,103 @@
+"""Products with small dense, sparse and banded circulant matrices, without temporaries."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from petda.kernels.simd import LANES, delay, full, internal, kernel, last, offset, reads, row_at, writes
+from petda.kernels.tiles import LENGTH, at, gather, put, rows_from, same_row, scatter, segment_length
+
+_INDICES = reads(1, types.intp)
+
+
+@kernel(reads(3), reads(3), writes(3), types.float64, types.boolean)
+def dense_steps(matrices: np.ndarray, v: np.ndarray, out: np.ndarray, scale: float, transposed: bool) -> None:
+    """out[c, i] += scale * matrices[i] @ v[c, i] in increasing i; the transposes go in decreasing i."""
+    columns, steps, n = v.shape
+    for s in range(steps):
+        i = steps - 1 - s if transposed else s
+        M = matrices[i].T if transposed else matrices[i]
+        for c in range(columns):
+            for j in range(n):
+                total = 0.0
+                for k in range(n):
+                    total += M[j, k] * v[c, i, k]
+                out[c, i, j] += scale * total
+
+
+@kernel(_INDICES, _INDICES, reads(1), reads(1), reads(3), writes(3))
+def add_normal_product(
+    starts: np.ndarray, indices: np.ndarray, data: np.ndarray, weights: np.ndarray, v: np.ndarray, out: np.ndarray
+) -> None:
+    """out[c] += Hᵀ diag(weights) H v[c], for H in compressed rows. Each column's steps lie end to end."""
+    for c in range(v.shape[0]):
+        source, target = row_at(v, (c, 0)), row_at(out, (c, 0))
+        for r in range(len(weights)):
+            total = 0.0
+            for k in range(starts[r], starts[r + 1]):
+                total += data[k] * source[indices[k]]
+            total *= weights[r]
+            for k in range(starts[r], starts[r + 1]):
+                target[indices[k]] += data[k] * total
+
+
+@internal
+def _convolve_tile(taps: Any, V: Any, out: Any, length: int) -> None:
+    """Four positions at once, so that each tap costs two loads for eight terms."""
+    h = len(taps) - 1
+    for k in range(h, h + length, 4):
+        l0, l1, l2, l3 = r0, r1, r2, r3 = at(V, k), at(V, k + 1), at(V, k + 2), at(V, k + 3)
+        t = taps[0]
+        s0, s1, s2, s3 = t * l0, t * l1, t * l2, t * l3
+        for d in range(1, h + 1):
+            l0, l1, l2, l3 = at(V, k - d), l0, l1, l2
+            r0, r1, r2, r3 = r1, r2, r3, at(V, k + 3 + d)
+            t = taps[d]
+            s0, s1, s2, s3 = s0 + t * (l0 + r0), s1 + t * (l1 + r1), s2 + t * (l2 + r2), s3 + t * (l3 + r3)
+        put(out, k, s0)
+        put(out, k + 1, s1)
+        put(out, k + 2, s2)
+        put(out, k + 3, s3)
+
+
+@kernel(reads(1), reads(3), writes(3), types.boolean, writes(2))
+def convolve(taps: np.ndarray, v: np.ndarray, out: np.ndarray, add: bool, work: np.ndarray) -> None:
+    """Each periodic row times the symmetric stencil (… taps[1], taps[0], taps[1] …). `out` is not `v`."""
+    columns, steps, n = v.shape
+    h = len(taps) - 1
+    V, Y = row_at(work, (0,)), row_at(work, (1,))
+    result = offset(Y, LANES * h)
+    for c in range(columns):
+        for first in range(0, steps, LANES):
+            live = min(LANES, steps - first)
+            if live >= LANES // 2:
+                for start in range(0, n, LENGTH):
+                    length = min(LENGTH, n - start)
+                    gather(rows_from(v[c], first), n, start - h, 0, length + 2 * h, V)
+                    _convolve_tile(taps, V, Y, length)
+                    scatter(result, length, rows_from(out[c], first), (np.intp(0), live), n, start, 0, add)
+                continue
+            for i in range(first, first + live):
+                for start in range(0, n, LANES * LENGTH):
+                    length = segment_length(n - start)
+                    gather(same_row(row_at(v, (c, i))), n, start - h, length, length + 2 * h, V)
+                    _convolve_tile(taps, V, Y, length)
+                    scatter(result, length, same_row(row_at(out, (c, i))), (0, LANES), n, start, length, add)
+
+
+@kernel(reads(1), reads(1), reads(1))
+def dot_with_sum(x: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
+    """xᵀ(a + b) in one pass."""
+    X, A, B = row_at(x[None], (0,)), row_at(a[None], (0,)), row_at(b[None], (0,))
+    packs = len(x) // LANES
+    sums = full(0.0)
+    for k in range(packs):
+        sums = sums + at(X, k) * (at(A, k) + at(B, k))
+    total = 0.0
+    for _ in range(LANES):
+        total += last(sums)
+        sums = delay(sums, sums, 1)
+    for j in range(LANES * packs, len(x)):
+        total += x[j] * (a[j] + b[j])
+    return total

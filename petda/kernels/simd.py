@@ -1,0 +1,259 @@
+"""Packs of eight doubles for Numba, held in vector registers.
+
+Numba's own vectoriser makes one pass through memory per stencil, with unaligned loads. Explicit
+packs let a kernel keep neighbours in registers and fuse many stencils into one pass. LLVM splits a
+pack over narrower registers where the processor has no AVX-512.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.core.typing import templates
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+LANES = 8
+
+_DOUBLE = ir.DoubleType()
+_INT = ir.IntType(32)
+_VECTOR = ir.VectorType(_DOUBLE, LANES)
+_INDICES = ir.VectorType(_INT, LANES)
+
+# Contraction into fused multiply-adds is the only liberty taken: NaN and infinity keep their meaning.
+FAST: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
+internal = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **FAST)
+inline = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **FAST)
+
+
+def reads(axes: int, dtype: Any = types.float64) -> Any:
+    """The type of an array argument that a kernel only reads."""
+    return types.Array(dtype, axes, "A", readonly=True)
+
+
+def writes(axes: int) -> Any:
+    """The type of an array argument that a kernel writes."""
+    return types.Array(types.float64, axes, "A")
+
+
+KERNELS: list[Callable[[], Any]] = []
+
+
+def on_first_use(compile_now: Callable[[], Any]) -> Callable[[], Any]:
+    """Defer a compilation, and list it so that set-up can fill the disk cache."""
+    KERNELS.append(functools.cache(compile_now))
+    return KERNELS[-1]
+
+
+def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compile a function for Python to call. One signature serves views of any strides.
+
+    The last axis of every array must be contiguous.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        compiled = on_first_use(lambda: njit(arguments, cache=True, **FAST)(function).get_overload(arguments))
+        return functools.wraps(function)(lambda *args: compiled()(*args))
+
+    return decorate
+
+
+class _Pack(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Pack")
+
+
+_PACK = _Pack()
+
+
+@register_model(_Pack)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    if value.type == _VECTOR:
+        return value
+    first = builder.insert_element(ir.Constant(_VECTOR, None), value, _INT(0))
+    return builder.shuffle_vector(first, first, ir.Constant(_INDICES, None))
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    pairs = [(_PACK, _PACK), (types.float64, _PACK)]
+
+    @templates.infer_global(operation)
+    class Typing(templates.ConcreteTemplate):
+        cases = tuple(_PACK(*pair) for pair in pairs)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*(_spread(builder, a) for a in args), flags=("contract",))
+
+    for pair in pairs:
+        lower_builtin(operation, *pair)(generate)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+
+
+@intrinsic
+def full(typing: Any, value: Any) -> Any:
+    """A pack with `value` in every lane."""
+    return _PACK(types.float64), lambda context, builder, signature, args: _spread(builder, args[0])
+
+
+@intrinsic(prefer_literal=True)
+def delay(typing: Any, previous: Any, current: Any, places: Any) -> Any:
+    """The last `places` lanes of `previous`, then the first ones of `current`; `places` is a constant."""
+    if not isinstance(places, types.IntegerLiteral):
+        return None
+    start = LANES - places.literal_value
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = ir.Constant(_INDICES, list(range(start, start + LANES)))
+        return builder.shuffle_vector(args[0], args[1], lanes)
+
+    return _PACK(_PACK, _PACK, places), generate
+
+
+def _pack_at(builder: Any, row: Any, j: Any) -> Any:
+    return builder.bitcast(builder.gep(row, [j]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def load(typing: Any, row: Any, j: Any) -> Any:
+    """row[j : j + LANES], which must lie inside the row."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_pack_at(builder, *args), align=8)
+
+    return _PACK(row, types.intp), generate
+
+
+@intrinsic
+def load_periodic(typing: Any, row: Any, j: Any, n: Any) -> Any:
+    """row[j : j + LANES] for any j, on a periodic row of n elements."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        row, j, n = args
+        zero, one = j.type(0), j.type(1)
+        j = builder.select(builder.icmp_signed("<", j, zero), builder.add(j, n), j)
+        j = builder.select(builder.icmp_signed(">=", j, n), builder.sub(j, n), j)
+        inside = builder.and_(
+            builder.icmp_signed(">=", j, zero), builder.icmp_signed("<=", j, builder.sub(n, j.type(LANES)))
+        )
+        with builder.if_else(inside, likely=True) as (interior, edge):
+            with interior:
+                direct, direct_block = builder.load(_pack_at(builder, row, j), align=8), builder.block
+            with edge:
+                k = builder.srem(j, n)
+                k = builder.select(builder.icmp_signed("<", k, zero), builder.add(k, n), k)
+                wrapped = ir.Constant(_VECTOR, None)
+                for lane in range(LANES):
+                    wrapped = builder.insert_element(wrapped, builder.load(builder.gep(row, [k])), _INT(lane))
+                    k = builder.add(k, one)
+                    k = builder.select(builder.icmp_signed("==", k, n), zero, k)
+                wrapped_block = builder.block
+        result = builder.phi(_VECTOR)
+        result.add_incoming(direct, direct_block)
+        result.add_incoming(wrapped, wrapped_block)
+        return result
+
+    return _PACK(row, types.intp, types.intp), generate
+
+
+@intrinsic
+def store_clipped(typing: Any, row: Any, j: Any, n: Any, pack: Any) -> Any:
+    """Write `pack` from row[j] on, for j >= 0, dropping what falls past the row's n elements."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        row, j, n, pack = args
+        left = builder.sub(n, j)
+        with builder.if_else(builder.icmp_signed(">=", left, j.type(LANES)), likely=True) as (whole, part):
+            with whole:
+                builder.store(pack, _pack_at(builder, row, j), align=8)
+            with part:
+                for lane in range(LANES - 1):
+                    with builder.if_then(builder.icmp_signed(">", left, j.type(lane))):
+                        place = builder.gep(row, [builder.add(j, j.type(lane))])
+                        builder.store(builder.extract_element(pack, _INT(lane)), place)
+        return context.get_dummy_value()
+
+    return types.none(row, types.intp, types.intp, _PACK), generate
+
+
+@intrinsic
+def row_at(typing: Any, array: Any, index: Any) -> Any:
+    """A pointer to array[index]'s first element, for a tuple that indexes all axes but the last."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        struct = context.make_array(array)(context, builder, args[0])
+        strides = cgutils.unpack_tuple(builder, struct.strides)
+        offset = context.get_constant(types.intp, 0)
+        for i, stride in zip(cgutils.unpack_tuple(builder, args[1]), strides, strict=False):
+            offset = builder.add(offset, builder.mul(i, stride))
+        return cgutils.pointer_add(builder, struct.data, offset)
+
+    return types.CPointer(types.float64)(array, types.UniTuple(types.intp, array.ndim - 1)), generate
+
+
+@intrinsic
+def store(typing: Any, row: Any, j: Any, pack: Any) -> Any:
+    """Write `pack` to row[j : j + LANES], which must lie inside the row."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _pack_at(builder, args[0], args[1]), align=8)
+        return context.get_dummy_value()
+
+    return types.none(row, types.intp, _PACK), generate
+
+
+@intrinsic
+def last(typing: Any, pack: Any) -> Any:
+    """The value in the last lane."""
+    return types.float64(_PACK), lambda context, builder, signature, args: builder.extract_element(
+        args[0], _INT(LANES - 1)
+    )
+
+
+@intrinsic
+def transpose(typing: Any, packs: Any) -> Any:
+    """The columns of the square whose rows are the LANES packs given."""
+    square = types.UniTuple(_PACK, LANES)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows = cgutils.unpack_tuple(builder, args[0])
+        for width in 1, 2, 4:
+            low = ir.Constant(_INDICES, [k + LANES - width if k & width else k for k in range(LANES)])
+            high = ir.Constant(_INDICES, [k + LANES if k & width else k + width for k in range(LANES)])
+            rows = [
+                builder.shuffle_vector(rows[i & ~width], rows[i | width], high if i & width else low)
+                for i in range(LANES)
+            ]
+        return context.make_tuple(builder, square, rows)
+
+    return square(square), generate
+
+
+@intrinsic
+def offset(typing: Any, row: Any, j: Any) -> Any:
+    """A pointer to row[j]."""
+    return row(row, types.intp), lambda context, builder, signature, args: builder.gep(args[0], [args[1]])
+
+
+@intrinsic
+def call(typing: Any, address: Any, args: Any) -> Any:
+    """Call the C function at `address`. Unlike a function argument, an address keeps the caller cacheable."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        arguments = cgutils.unpack_tuple(builder, values[1])
+        function = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+        builder.call(builder.inttoptr(values[0], function.as_pointer()), arguments)
+        return context.get_dummy_value()
+
+    return types.none(types.intp, args), generate

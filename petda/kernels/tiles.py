@@ -1,0 +1,147 @@
+"""Tiles: eight stretches of periodic rows, transposed so that each lies in one lane.
+
+Pack k of a tile holds position k of all eight stretches. A stencil then needs aligned loads only,
+and no shuffles. The stretches are eight time steps where those are independent, and eight
+segments of one row in a sequential sweep.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from petda.kernels.simd import LANES, inline, internal, load, load_periodic, row_at, store, store_clipped, transpose
+
+# Positions per tile: small enough that all tiles stay in the second-level cache. Not a power of two,
+# which would map the eight segments of a row onto the same cache sets.
+LENGTH = 264
+MAX_HALO = 64
+# Doubles from one tile to the next in `WORKSPACE`.
+STRIDE = LANES * (LENGTH + 2 * MAX_HALO + 3 * LANES)
+
+
+def _aligned(tiles: int) -> np.ndarray:
+    memory = np.zeros(tiles * STRIDE + LANES)
+    start = -memory.ctypes.data % (8 * LANES) // 8
+    return memory[start : start + tiles * STRIDE].reshape(tiles, STRIDE)
+
+
+# Shared by all kernels, which hold the interpreter lock while they run.
+WORKSPACE = _aligned(9)
+
+
+@inline
+def same_row(row: Any) -> Any:
+    return row, row, row, row, row, row, row, row
+
+
+@inline
+def rows_from(array: Any, first: int) -> Any:
+    """Eight consecutive rows; past the array's end, its last row again."""
+    end = array.shape[0] - 1
+    return (
+        row_at(array, (min(first, end),)),
+        row_at(array, (min(first + 1, end),)),
+        row_at(array, (min(first + 2, end),)),
+        row_at(array, (min(first + 3, end),)),
+        row_at(array, (min(first + 4, end),)),
+        row_at(array, (min(first + 5, end),)),
+        row_at(array, (min(first + 6, end),)),
+        row_at(array, (min(first + 7, end),)),
+    )
+
+
+@inline
+def segment_length(remaining: int) -> int:
+    """The length of eight segments that cover as much of `remaining` elements as one tile can."""
+    return min(LENGTH, LANES * -(-remaining // (LANES * LANES)))
+
+
+@internal
+def gather(rows: Any, n: int, start: int, spacing: int, count: int, tile: Any) -> None:
+    """Fill `count` packs. Lane l reads the periodic rows[l] from start + l * spacing on."""
+    for k in range(0, count, LANES):
+        j = start + k
+        if j >= 0 and j + 7 * spacing + LANES <= n:
+            square = (
+                load(rows[0], j),
+                load(rows[1], j + spacing),
+                load(rows[2], j + 2 * spacing),
+                load(rows[3], j + 3 * spacing),
+                load(rows[4], j + 4 * spacing),
+                load(rows[5], j + 5 * spacing),
+                load(rows[6], j + 6 * spacing),
+                load(rows[7], j + 7 * spacing),
+            )
+        else:
+            for lane in range(LANES):
+                store(tile, LANES * (k + lane), load_periodic(rows[lane], j + lane * spacing, n))
+            square = read_square(tile, k)
+        write_square(tile, k, transpose(square))
+
+
+@internal
+def scatter(tile: Any, count: int, rows: Any, lanes: Any, n: int, start: int, spacing: int, add: bool) -> None:
+    """The reverse of `gather` for lanes[0] <= l < lanes[1], without wrapping. Spoils the tile."""
+    for k in range(0, count, LANES):
+        square = transpose(read_square(tile, k))
+        j = start + k
+        if lanes[1] - lanes[0] == LANES and j + 7 * spacing + LANES <= n:
+            _deposit(rows[0], j, square[0], add)
+            _deposit(rows[1], j + spacing, square[1], add)
+            _deposit(rows[2], j + 2 * spacing, square[2], add)
+            _deposit(rows[3], j + 3 * spacing, square[3], add)
+            _deposit(rows[4], j + 4 * spacing, square[4], add)
+            _deposit(rows[5], j + 5 * spacing, square[5], add)
+            _deposit(rows[6], j + 6 * spacing, square[6], add)
+            _deposit(rows[7], j + 7 * spacing, square[7], add)
+            continue
+        write_square(tile, k, square)
+        for lane in range(lanes[0], lanes[1]):
+            place = j + lane * spacing
+            if place < n:
+                pack = load(tile, LANES * (k + lane))
+                if add:
+                    pack = pack + load_periodic(rows[lane], place, n)
+                store_clipped(rows[lane], place, n, pack)
+
+
+@inline
+def _deposit(row: Any, j: int, pack: Any, add: bool) -> None:
+    store(row, j, load(row, j) + pack if add else pack)
+
+
+@inline
+def at(tile: Any, k: int) -> Any:
+    """The pack at position k."""
+    return load(tile, LANES * k)
+
+
+@inline
+def put(tile: Any, k: int, pack: Any) -> None:
+    store(tile, LANES * k, pack)
+
+
+@inline
+def read_square(tile: Any, k: int) -> Any:
+    return (
+        at(tile, k),
+        at(tile, k + 1),
+        at(tile, k + 2),
+        at(tile, k + 3),
+        at(tile, k + 4),
+        at(tile, k + 5),
+        at(tile, k + 6),
+        at(tile, k + 7),
+    )
+
+
+@inline
+def write_square(tile: Any, k: int, square: Any) -> None:
+    put(tile, k, square[0])
+    put(tile, k + 1, square[1])
+    put(tile, k + 2, square[2])
+    put(tile, k + 3, square[3])
+    put(tile, k + 4, square[4])
+    put(tile, k + 5, square[5])
+    put(tile, k + 6, square[6])
+    put(tile, k + 7, square[7])

@@ -1,0 +1,84 @@
+"""What the solver asks of a model: many steps and many vectors per call.
+
+Arrays of states are (steps, n), and blocks of perturbations are (columns, steps, n), with a
+contiguous last axis. Every method takes its steps one after the other, the adjoint from the last to
+the first. So when the output is the input shifted by one step, the call is a sequential sweep.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from petda.errors import InputError
+from petda.options import Option, Settings, positive, whole
+
+SIZE = Option("model_size", whole(1), None, "the number of variables (default: the background's)")
+DT = Option("model_dt", positive, None, "the RK4 step (default: 0.05 for lorenz96, 0.01 for lorenz63)")
+
+
+class Linearisation(ABC):
+    """The derivatives M_0, M_1, … of a model at some consecutive states."""
+
+    @abstractmethod
+    def tangent(self, dx: np.ndarray, out: np.ndarray, scale: float = 1.0, start: int = 0) -> None:
+        """out[:, i] += scale * M_{start + i} dx[:, i]."""
+
+    @abstractmethod
+    def adjoint(self, dy: np.ndarray, out: np.ndarray, scale: float = 1.0, start: int = 0) -> None:
+        """out[:, i] += scale * M_{start + i}ᵀ dy[:, i]."""
+
+    def fused_model_term(
+        self, taps: np.ndarray, before: np.ndarray, v: np.ndarray, after: np.ndarray, out: np.ndarray
+    ) -> None:
+        """The Q⁻¹ part of LᵀD⁻¹L v in one pass. Called only with taps that `Model.fuses` accepts.
+
+        `before` and `after` hold the row on each side of `v`, or none at the window's ends.
+        """
+        raise NotImplementedError
+
+
+class Model(ABC):
+    name: ClassVar[str]
+    options: ClassVar[tuple[Option[Any], ...]]
+    # With a linear model the cost has one minimum, so any first guess does.
+    is_linear: ClassVar[bool] = False
+    # The size of a twin experiment that names none.
+    example_size: ClassVar[int] = 40
+    size: int
+
+    @classmethod
+    @abstractmethod
+    def from_settings(cls, settings: Settings, size: int | None) -> "Model":
+        """`size` is what the options or the background say, if either does."""
+
+    @abstractmethod
+    def advance(self, x: np.ndarray, out: np.ndarray, first_step: int) -> None:
+        """out[i] = 𝓜(x[i]), where x[0] is the state at `first_step`."""
+
+    @abstractmethod
+    def linearise(self, x: np.ndarray, first_step: int) -> Linearisation:
+        """The derivatives at the states x, which the caller leaves unchanged while it uses them."""
+
+    @abstractmethod
+    def typical_state(self, random: np.random.Generator) -> np.ndarray:
+        """The start of a twin experiment's truth."""
+
+    def fuses(self, taps: np.ndarray) -> bool:
+        """Whether its linearisations have a `fused_model_term` for a Q⁻¹ with this stencil."""
+        return False
+
+    def run(self, x: np.ndarray, steps: int) -> np.ndarray:
+        """The state `steps` steps after x."""
+        states = np.array([x, x], dtype=float)
+        for i in range(steps):
+            self.advance(states[i % 2, None], states[1 - i % 2, None], i)
+        return states[steps % 2]
+
+
+def required_size(name: str, size: int | None, minimum: int = 1) -> int:
+    if size is None:
+        raise InputError(f"-model {name} needs -model_size, or a -background file to take the size from.")
+    if size < minimum:
+        raise InputError(f"-model {name} needs at least {minimum} variables, not {size}; set -model_size.")
+    return size

@@ -1,0 +1,46 @@
+"""Lorenz 63 with σ = 10, ρ = 28 and β = 8/3, stepped with RK4."""
+
+import numpy as np
+
+from petda.errors import InputError
+from petda.kernels import lorenz63
+from petda.kernels.products import dense_steps
+from petda.models.base import DT, Linearisation, Model
+from petda.options import Settings
+
+
+class Lorenz63(Model):
+    name = "lorenz63"
+    options = (DT,)
+    size = example_size = 3
+
+    def __init__(self, dt: float) -> None:
+        self.dt = dt
+
+    @classmethod
+    def from_settings(cls, settings: Settings, size: int | None) -> "Lorenz63":
+        if size not in (None, cls.size):
+            raise InputError(f"-model lorenz63 has 3 variables, but -model_size or -background says {size}.")
+        return cls(settings[DT.with_default(0.01)])
+
+    def advance(self, x: np.ndarray, out: np.ndarray, first_step: int) -> None:
+        lorenz63.step(self.dt, x, out, np.empty((len(x), 3, 0)))
+
+    def linearise(self, x: np.ndarray, first_step: int) -> Linearisation:
+        jacobians = np.empty((len(x), 3, 3))
+        lorenz63.step(self.dt, x, np.empty_like(x), jacobians)
+        return _Jacobians(jacobians)
+
+    def typical_state(self, random: np.random.Generator) -> np.ndarray:
+        return Lorenz63(0.01).run(np.array([1.0, 1.0, 25.0]) + random.standard_normal(3), 2000)
+
+
+class _Jacobians(Linearisation):
+    def __init__(self, matrices: np.ndarray) -> None:
+        self._matrices = matrices
+
+    def tangent(self, dx: np.ndarray, out: np.ndarray, scale: float = 1.0, start: int = 0) -> None:
+        dense_steps(self._matrices[start:], dx, out, scale, False)
+
+    def adjoint(self, dy: np.ndarray, out: np.ndarray, scale: float = 1.0, start: int = 0) -> None:
+        dense_steps(self._matrices[start:], dy, out, scale, True)

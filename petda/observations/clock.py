@@ -1,0 +1,119 @@
+"""The window's clock, which maps the observations' times to steps and back."""
+
+import math
+import re
+from dataclasses import dataclass
+from datetime import datetime, timedelta, timezone
+from typing import Literal
+
+import numpy as np
+
+from petda.errors import InputError
+from petda.options import Option, real
+
+# Plain numbers; seconds since a file's own time zero; seconds since 1970 in UTC.
+Scale = Literal["number", "elapsed", "date"]
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
+_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+
+@dataclass(frozen=True)
+class Time:
+    value: float
+    scale: Scale
+
+
+def seconds_of(date: str) -> float:
+    """An ISO date as seconds since 1970. Without a time zone it is in UTC."""
+    moment = datetime.fromisoformat(re.sub(r"[zZ]$", "+00:00", date.strip()))
+    return (moment.replace(tzinfo=moment.tzinfo or timezone.utc) - _EPOCH).total_seconds()
+
+
+def _number_or_duration(text: str) -> Time:
+    if match := re.fullmatch(r"(.*\d)\s*(s|m|min|h|d)", text):
+        return Time(real(match[1]) * _SECONDS[match[2]], "elapsed")
+    return Time(real(text), "number")
+
+
+def _start(text: str) -> Time:
+    try:
+        return Time(seconds_of(text), "date") if re.match(r"\d{4}-", text) else _number_or_duration(text)
+    except ValueError:
+        raise ValueError("a number, or an ISO date such as 2020-01-31T12:00") from None
+
+
+def _step(text: str) -> Time:
+    try:
+        if (length := _number_or_duration(text)).value > 0:
+            return length
+    except ValueError:
+        pass
+    raise ValueError("a positive number, or a duration such as 90s, 30m, 1h or 7d")
+
+
+START = Option("window_start", _start, None, "the time of step 0 (default: that of the first observation)")
+DT = Option("window_dt", _step, None, "one step on the observations' clock: a number, or 90s, 30m, 1h, 7d")
+
+
+@dataclass(frozen=True)
+class Times:
+    """Many times on one scale. `zero` is the date, in seconds since 1970, that elapsed times count from."""
+
+    values: np.ndarray
+    scale: Scale
+    zero: float = math.nan
+
+
+@dataclass(frozen=True)
+class Clock:
+    start: float
+    dt: float
+    scale: Scale
+
+    def steps_of(self, times: Times, source: str) -> np.ndarray:
+        """The nearest step to each time, as floats; NaN stays NaN."""
+        values = times.values
+        if (times.scale, self.scale) == ("elapsed", "date"):
+            values = values + times.zero
+        elif times.scale != self.scale and not np.isnan(values).all():
+            raise InputError(f"{source}: {_ADVICE[times.scale]}")
+        return np.floor((values - self.start) / self.dt + 0.5)
+
+    def times_of(self, steps: np.ndarray) -> np.ndarray:
+        """In the clock's own unit, which is seconds unless it runs on plain numbers."""
+        return self.start + self.dt * steps
+
+    def label(self, step: int) -> str:
+        time = self.start + self.dt * step
+        if self.scale != "date":
+            return f"{time:.15g}"
+        return (_EPOCH + timedelta(seconds=time)).replace(tzinfo=None).isoformat()
+
+
+_ADVICE = {
+    "number": "its times are plain numbers, so give -window_start and -window_dt as numbers in the same unit.",
+    "elapsed": "its times are in seconds and days, so give -window_dt as a duration, such as 1h.",
+    "date": "its times are dates, so give -window_start as an ISO date and -window_dt as a duration, such as 1h.",
+}
+
+
+def make_clock(start: Time | None, dt: Time | None, observed: list[Times]) -> Clock | None:
+    """The window's clock, if the options give it one."""
+    if dt is None:
+        if start is not None:
+            raise InputError("-window_start needs -window_dt, the length of one step.")
+        return None
+    if start is None:
+        firsts = [Time(np.nanmin(t.values), t.scale) for t in observed if not np.isnan(t.values).all()]
+        first = min(firsts, key=lambda time: time.value, default=Time(0.0, dt.scale))
+        scale = first.scale if (first.scale == "number") == (dt.scale == "number") else dt.scale
+        return Clock(float(first.value), dt.value, scale)
+    if start == Time(0.0, "number"):
+        return Clock(0.0, dt.value, dt.scale)
+    if (start.scale == "number") != (dt.scale == "number"):
+        raise InputError(
+            "-window_start and -window_dt do not fit together. "
+            "Give two numbers, or an ISO date (or 0) and a duration such as 1h."
+        )
+    return Clock(start.value, dt.value, start.scale)

@@ -1,0 +1,75 @@
+"""Observations as they were given, before any is checked or left out."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from petda.errors import InputError
+from petda.observations.clock import Times
+
+
+@dataclass(frozen=True)
+class Records:
+    """What every reader returns: arrays of one length, with NaN for what is missing.
+
+    `index` counts grid points from 0. `around` is a place as a fraction of the periodic line, and is
+    used where `index` is NaN. `lines` are the records' line numbers, for messages.
+    """
+
+    source: str
+    value: np.ndarray
+    step: np.ndarray | None = None
+    time: Times | None = None
+    index: np.ndarray | None = None
+    around: np.ndarray | None = None
+    sigma: np.ndarray | None = None
+    variance: np.ndarray | None = None
+    type: np.ndarray | None = None
+    rejected: np.ndarray | None = None
+    lines: np.ndarray | None = None
+
+    def refuse(self, bad: np.ndarray, values: np.ndarray, complaint: str) -> None:
+        """Raise for the first bad record, with its value in the place of {} in the complaint."""
+        if bad.any():
+            k = int(bad.argmax())
+            where = f"entry {k}" if self.lines is None else f"line {self.lines[k]}"
+            raise InputError(f"{self.source}, {where}: {complaint.format(f'{values[k]:.12g}')}")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Observations:
+    """Observations held in arrays, named as the columns of an observation file. A scalar stands for all.
+
+    Give `step` or `time` (numbers or `datetime64`). `index` may be left out for a state of one variable,
+    and `sigma` when the option `r_sigma` is set. NaN and masked values are left out and counted.
+    """
+
+    value: Any
+    step: Any = None
+    time: Any = None
+    index: Any = None
+    sigma: Any = None
+    type: Any = None
+
+
+def records_of(observations: Observations) -> Records:
+    given = {name: array for name, array in vars(observations).items() if array is not None}
+    dated = "time" in given and np.asarray(given["time"]).dtype.kind == "M"
+    try:
+        if dated:
+            given["time"] = (np.asarray(given["time"]) - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+        arrays = [np.asarray(a, str) if name == "type" else real_array(a) for name, a in given.items()]
+        columns: dict[str, Any] = dict(zip(given, map(np.ravel, np.broadcast_arrays(*arrays)), strict=True))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Observations takes arrays of real numbers that share one shape: {error}") from None
+    if "time" in columns:
+        columns["time"] = Times(columns["time"], "date" if dated else "number")
+    return Records("Observations", **columns)
+
+
+def real_array(values: Any) -> np.ndarray:
+    """A float array, with NaN for masked entries."""
+    if np.iscomplexobj(values):
+        raise TypeError("these are complex")
+    return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)

@@ -1,0 +1,36 @@
+"""D = diag(B, Q, …, Q) on blocks. Nothing here communicates."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from petda.covariances.base import Covariance
+from petda.parallel.layout import Layout
+
+
+class BlockDiagonal:
+    def __init__(self, layout: Layout, B: Covariance, Q: Covariance | None) -> None:
+        own_start = int(layout.has_start)
+        self._parts = [(B, slice(0, 1))] * own_start
+        if layout.count > own_start:
+            assert Q is not None
+            self._parts.append((Q, slice(own_start, None)))
+
+    def _split(self, v: np.ndarray, out: np.ndarray) -> Iterator[tuple[Covariance, np.ndarray, np.ndarray]]:
+        return ((C, v[:, steps], out[:, steps]) for C, steps in self._parts)
+
+    def apply(self, v: np.ndarray, out: np.ndarray) -> None:
+        for C, part, result in self._split(v, out):
+            C.apply(part, result)
+
+    def solve(self, v: np.ndarray, out: np.ndarray) -> None:
+        for C, part, result in self._split(v, out):
+            C.solve(part, result)
+
+    def root(self, v: np.ndarray, out: np.ndarray) -> None:
+        for C, part, result in self._split(v, out):
+            C.root(part, result)
+
+    def root_transposed(self, v: np.ndarray, out: np.ndarray) -> None:
+        for C, part, result in self._split(v, out):
+            C.root(part, result, True)

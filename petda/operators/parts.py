@@ -1,0 +1,65 @@
+"""The parts of an inner problem as PETSc matrices. Public: see docs/python.md."""
+
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from petda.operators.block_diagonal import BlockDiagonal
+from petda.operators.linear_model import LinearModel
+from petda.operators.shell import Operator, Product
+from petda.operators.window import Window
+from petda.parallel.collective import Owner
+
+
+class Parts(Owner):
+    """Each matrix is made on first use, which is collective, and follows the current linearisation."""
+
+    def __init__(self, window: Window, L: LinearModel, D: BlockDiagonal) -> None:
+        self._window = window
+        self._L = L
+        self._D = D
+
+    def _square(self, name: str, product: Product, transposed: Product | None = None) -> PETSc.Mat:
+        return self.own(Operator(name, self._window.layout, product, transposed).as_mat())
+
+    @cached_property
+    def L(self) -> PETSc.Mat:
+        return self._square("L", self._L.apply, self._L.apply_transposed)
+
+    @cached_property
+    def L_inverse(self) -> PETSc.Mat:
+        return self._square("LInverse", self._L.solve, self._L.solve_transposed)
+
+    @cached_property
+    def D(self) -> PETSc.Mat:
+        return self._square("D", self._D.apply)
+
+    @cached_property
+    def D_inverse(self) -> PETSc.Mat:
+        return self._square("DInverse", self._D.solve)
+
+    @cached_property
+    def D_root(self) -> PETSc.Mat:
+        return self._square("DRoot", self._D.root, self._D.root_transposed)
+
+    @cached_property
+    def H(self) -> PETSc.Mat:
+        window = self._window
+
+        def observe(v: np.ndarray, out: np.ndarray) -> None:
+            for column, result in zip(v, out, strict=True):
+                result[:] = window.H @ column.ravel()
+
+        def spread(d: np.ndarray, out: np.ndarray) -> None:
+            for column, result in zip(d, out, strict=True):
+                result[:] = (window.H.T @ column).reshape(result.shape)
+
+        return self.own(Operator("H", window.layout, observe, spread, window.observation_space).as_mat())
+
+    @cached_property
+    def R_inverse(self) -> PETSc.Mat:
+        def weigh(d: np.ndarray, out: np.ndarray) -> None:
+            np.multiply(d, self._window.R_inverse, out=out)
+
+        return self.own(Operator("RInverse", self._window.observation_space, weigh).as_mat())

@@ -1,0 +1,124 @@
+"""One assimilation problem, as this rank sees it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from petda.covariances.base import Covariance
+from petda.errors import InputError
+from petda.kernels.products import add_normal_product
+from petda.models.base import Model
+from petda.observations.network import Network
+from petda.operators.shell import event
+from petda.parallel.layout import Layout, Space
+
+
+@dataclass
+class StepCounts:
+    """Model steps over all ranks. `critical` counts those that no number of ranks could run at once."""
+
+    nonlinear: int = 0
+    tangent: int = 0
+    adjoint: int = 0
+    critical: int = 0
+
+    def add(self, kind: str, steps: int, columns: int = 1, sweep: bool = False) -> None:
+        setattr(self, kind, getattr(self, kind) + steps * columns)
+        if steps:
+            # In a sweep the columns follow each other through the steps, as in a pipeline.
+            self.critical += steps + columns - 1 if sweep else columns
+
+
+@dataclass
+class Window:
+    """Every rank has all of `observations`. The model calls step 0 `first_step`. Q is None if unused."""
+
+    model: Model
+    background: np.ndarray
+    B: Covariance
+    Q: Covariance | None
+    observations: Network
+    layout: Layout
+    first_step: int = 0
+    counts: StepCounts = field(default_factory=StepCounts)
+
+    @cached_property
+    def local_observations(self) -> Network:
+        return self.observations.between(self.layout.first, self.layout.stop)
+
+    @cached_property
+    def observation_space(self) -> Space:
+        return Space(self.layout.comm, (len(self.local_observations),), len(self.observations))
+
+    @cached_property
+    def H(self) -> scipy.sparse.csr_array:
+        return self.local_observations.matrix(*self.layout.shape)
+
+    @cached_property
+    def R_inverse(self) -> np.ndarray:
+        return self.local_observations.sigma**-2.0
+
+    @cached_property
+    def _normal_factors(self) -> tuple[np.ndarray, ...]:
+        return self.H.indptr.astype(np.intp), self.H.indices.astype(np.intp), self.H.data, self.R_inverse
+
+    def add_observation_term(self, v: np.ndarray, out: np.ndarray) -> None:
+        """out += HᵀR⁻¹H v."""
+        add_normal_product(*self._normal_factors, v, out)
+
+    def departures(self, x: np.ndarray) -> np.ndarray:
+        """d = y − 𝓗(x), for this rank's states and observations."""
+        return self.local_observations.value - self.H @ x.ravel()
+
+    def observation_gradient(self, x: np.ndarray) -> np.ndarray:
+        """−HᵀR⁻¹d, as states."""
+        return (self.H.T @ (-self.R_inverse * self.departures(x))).reshape(x.shape)
+
+    def observation_costs(self, x: np.ndarray) -> np.ndarray:
+        """½ dᵀR⁻¹d at each of this rank's steps."""
+        terms = 0.5 * self.R_inverse * self.departures(x) ** 2
+        return np.bincount(self.local_observations.step, terms, self.layout.count).astype(float)
+
+    def model_errors(self, x: np.ndarray, out: np.ndarray) -> None:
+        """out = (x₀ − xᵇ, x₁ − 𝓜(x₀), …). Collective."""
+        layout = self.layout
+        with event("Model"):
+            before = layout.state_before(x[None])[0]
+            start = self.first_step + layout.first
+            if layout.has_start:
+                out[0] = self.background
+            self.model.advance(before, out[: len(before)], start - 1)
+            self.model.advance(x[:-1], out[1:], start)
+            np.subtract(x, out, out=out)
+        self.counts.add("nonlinear", layout.steps - 1)
+
+    def forecast(self, x: np.ndarray, after: int = 0) -> None:
+        """Replace the states after step `after` by the model's run from there. Collective."""
+        layout = self.layout
+        with event("Forecast"):
+            if layout.has_previous and layout.first > after:
+                before = np.empty((1, layout.n))
+                layout.receive_from_previous(before)
+                self.model.advance(before, x[:1], self.first_step + layout.first - 1)
+            kept = max(after - layout.first, 0)
+            self.model.advance(x[kept:-1], x[kept + 1 :], self.first_step + layout.first + kept)
+            if layout.has_next and layout.stop > after:
+                layout.send_forward(x[-1]).Wait()
+        self.counts.add("nonlinear", layout.steps - 1 - after, sweep=True)
+
+    def forecast_from(self, state: np.ndarray, out: np.ndarray) -> None:
+        """The model's run from `state` at step 0. Collective."""
+        if self.layout.has_start:
+            out[0] = state
+        self.forecast(out)
+
+    def require_finite(self, x: np.ndarray, what: str) -> None:
+        """Collective."""
+        finite = self.layout.joined(np.isfinite(x).all(axis=1))
+        if not finite.all():
+            raise InputError(
+                f"{what} is not finite from step {finite.argmin()} on: the model is unstable there. "
+                "Shorten -model_dt, or check the size of the background and the observations."
+            )

@@ -1,0 +1,37 @@
+"""PETSc's options database, which holds every setting."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+
+from petsc4py import PETSc
+
+from petda.options import Settings
+from petda.parallel.releases import option_text
+
+SETTINGS = Settings(option_text)
+
+
+def _set(name: str, text: str | None) -> None:
+    if text is None:
+        PETSc.Options().delValue(f"-{name}")
+    else:
+        PETSc.Options().setValue(f"-{name}", text or None)
+
+
+@contextlib.contextmanager
+def overriding(options: Mapping[str, str | None]) -> Iterator[None]:
+    """Set options, or hide those given as None, and put the database back afterwards."""
+    earlier = {name: option_text(name) for name in options}
+    try:
+        for name, text in options.items():
+            _set(name, text)
+        yield
+    finally:
+        for name, text in earlier.items():
+            _set(name, text)
+            option_text(name)  # Setting an option marks it as unread again.
+
+
+def defaults(options: Mapping[str, str], prefix: str = "") -> contextlib.AbstractContextManager[None]:
+    """Set, for a while, those options that the user has not."""
+    return overriding({prefix + name: text for name, text in options.items() if option_text(prefix + name) is None})

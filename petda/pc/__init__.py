@@ -1,0 +1,18 @@
+"""Preconditioners. A new one is one file and one entry in `PRECONDITIONERS`."""
+
+from typing import Any
+
+from petda.options import Option, text
+from petda.pc.base import Preconditioner
+from petda.pc.cvt import ControlVariableTransform
+
+_ALL: tuple[type[Preconditioner], ...] = (ControlVariableTransform,)
+PRECONDITIONERS = {preconditioner.name: preconditioner for preconditioner in _ALL}
+
+OPTIONS: dict[str, list[Option[Any]]] = {
+    "Preconditioners": [
+        Option("pc_type", text, None, f"none, {', '.join(PRECONDITIONERS)} or python (default: petda chooses)"),
+        Option("pc_python_type", text, None, "with -pc_type python, your own class: module.Class"),
+        *(option for preconditioner in _ALL for option in preconditioner.options),
+    ]
+}

@@ -1,0 +1,168 @@
+"""The inner loop: PETSc's KSP on the Gauss–Newton system, with a record of its quadratic cost."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from petda.errors import InputError, suggestion
+from petda.formulations.base import Formulation
+from petda.kernels.products import dot_with_sum
+from petda.options import Settings
+from petda.parallel.collective import Owner
+from petda.parallel.database import defaults, overriding
+from petda.parallel.releases import explain
+from petda.pc import PRECONDITIONERS, Preconditioner
+from petda.pc.default import choose
+
+# Large residuals on the way are normal for CG on a chaotic model, and no sign of divergence.
+_DEFAULTS = {"ksp_type": "cg", "ksp_rtol": "1e-6", "ksp_atol": "0", "ksp_divtol": "1e300", "ksp_converged_maxits": "1"}
+# PETSc's preconditioners that need no matrix entries.
+_MATRIX_FREE = ("none", "python", "ksp", "composite")
+
+
+@dataclass
+class InnerRecord:
+    """One inner loop. `costs` and `seconds` start at iteration 0, and are kept only on request."""
+
+    setup_seconds: float
+    inner_seconds: float = 0.0
+    iterations: int = 0
+    solved: bool = False
+    decrease: float = 0.0
+    costs: list[float] = field(default_factory=list)
+    seconds: list[float] = field(default_factory=list)
+
+
+@contextlib.contextmanager
+def petsc_errors_as_input(what: str) -> Iterator[None]:
+    try:
+        yield
+    except PETSc.Error as error:
+        raise InputError(f"PETSc refuses {what}: {explain(error)}.") from None
+
+
+def suitable_preconditioners(formulation: Formulation) -> list[str]:
+    return ["none", *(name for name, kind in PRECONDITIONERS.items() if kind.suits(formulation)), "python"]
+
+
+class InnerLoop(Owner):
+    """Configures a KSP from the options under `settings.prefix`. Call `begin`, solve, then `end`."""
+
+    def __init__(self, ksp: PETSc.KSP, formulation: Formulation, settings: Settings) -> None:
+        self.ksp = ksp
+        self.formulation = formulation
+        self.pc_type = settings.text("pc_type")
+        self.preconditioner: Preconditioner | None = None
+        self.reason_for_choice: str | None = None
+        self.on_iteration: Callable[[int], None] | None = None
+        self._settings = settings
+        self._drops: list[float] = []
+        self._recording = False
+
+    def configure(self, set_from_options: Callable[[], None]) -> None:
+        """Read the options, through `set_from_options` of the KSP or of the solver that holds it."""
+        prefix, name = self._settings.prefix, self.pc_type
+        suitable = suitable_preconditioners(self.formulation)
+        if name is not None and name not in (*suitable, *_MATRIX_FREE):
+            raise InputError(f"-{prefix}pc_type {name} {self._objection(name)}. Use one of: {', '.join(suitable)}.")
+        self.ksp.setOperators(self.formulation.hessian)
+        ours = name is None or name in PRECONDITIONERS
+        if ours:
+            self._install(name or "none")
+        elif name == "python" and not self._settings.text("pc_python_type"):
+            raise InputError(f"-{prefix}pc_type python needs -{prefix}pc_python_type module.Class.")
+        with (
+            defaults(_DEFAULTS, prefix),
+            overriding({f"{prefix}pc_type": None} if ours else {}),
+            petsc_errors_as_input("the solver's options"),
+        ):
+            set_from_options()
+        self._choose_norm()
+
+    def _objection(self, name: str) -> str:
+        if name in PRECONDITIONERS:
+            return f"does not suit -formulation {self.formulation.name} as set here"
+        if name in vars(PETSc.PC.Type).values():
+            return "needs the entries of the Hessian, which petda never forms"
+        nearest = suggestion(name, [*PRECONDITIONERS, "none"])
+        return "is unknown" + (f" (did you mean {nearest}?)" if nearest else "")
+
+    def _install(self, name: str) -> None:
+        pc = self.ksp.getPC()
+        if name == "none":
+            pc.setType(name)
+            return
+        self.preconditioner = PRECONDITIONERS[name](self.formulation, self._settings)
+        pc.setType(PETSc.PC.Type.PYTHON)
+        pc.setPythonContext(self.preconditioner)
+
+    def _choose_norm(self) -> None:
+        """The plain residual's norm, so that a tolerance means the same under every preconditioner."""
+        if self.ksp.getType() == "cg" and self._settings.text("ksp_norm_type") is None:
+            # Without a preconditioner the natural norm is that norm, and CG has it for free.
+            plain = self.ksp.getPC().getType() == "none"
+            self.ksp.setNormType(PETSc.KSP.NormType.NATURAL if plain else PETSc.KSP.NormType.UNPRECONDITIONED)
+
+    def record_costs(self) -> None:
+        self._recording = True
+        self._residual = self.own(self.formulation.space.vector())
+        self.ksp.setMonitor(self._monitor)
+
+    def begin(self, cost: float) -> InnerRecord:
+        """Set up for the formulation's current linearisation, at which J = `cost`. Collective."""
+        started = time.perf_counter()
+        if self.pc_type is None:
+            self.pc_type, self.reason_for_choice = choose(self.formulation)
+            self._install(self.pc_type)
+            self._choose_norm()
+        self.formulation.hessian.assemble()  # Tells the preconditioner that the matrix has changed.
+        self.ksp.setUp()
+        self._cost, self._drops, self._started = cost, [], time.perf_counter()
+        self._record = InnerRecord(self._started - started)
+        return self._record
+
+    def _monitor(self, ksp: PETSc.KSP, iteration: int, norm: float) -> None:
+        """The quadratic cost at δx is J − ½ δxᵀ(g + r). The ranks add up their shares later, in `end`."""
+        if iteration < len(self._drops):
+            return  # A restarted method reports an iteration twice.
+        if ksp.getType() == "cg":
+            step = ksp.getSolution()
+        else:
+            step = ksp.buildSolution(self._solution)
+        ksp.buildResidual(self._residual)
+        self._drops.append(0.5 * dot_with_sum(step.array_r, ksp.getRhs().array_r, self._residual.array_r))
+        self._record.seconds.append(time.perf_counter() - self._started)
+        if self.on_iteration is not None:
+            self.on_iteration(iteration)
+
+    def end(self) -> None:
+        """Complete the record that `begin` gave. Collective."""
+        record, ksp = self._record, self.ksp
+        record.inner_seconds = time.perf_counter() - self._started
+        record.iterations = ksp.getIterationNumber()
+        reasons = PETSc.KSP.ConvergedReason
+        record.solved = ksp.getConvergedReason() > 0 and ksp.getConvergedReason() != reasons.CONVERGED_ITS
+        record.decrease = 0.5 * ksp.getRhs().dot(ksp.getSolution())
+        if self._recording:
+            if len(self._drops) <= record.iterations:
+                self._record_direct_solve()
+            record.costs = (self._cost - self.formulation.space.comm.allreduce(np.array(self._drops))).tolist()
+
+    def _record_direct_solve(self) -> None:
+        """`-ksp_type preonly` calls no monitor."""
+        step, g, product = self.ksp.getSolution(), self.ksp.getRhs(), self._residual
+        self.formulation.hessian.mult(step, product)
+        self._drops = [0.0, float(step.array_r @ (g.array_r - 0.5 * product.array_r))]
+        self._record.seconds = [0.0, self._record.inner_seconds]
+
+    @cached_property
+    def _solution(self) -> PETSc.Vec:
+        return self.own(self.formulation.space.vector())
+
+    def describe(self) -> str:
+        return self.preconditioner.describe() if self.preconditioner else str(self.pc_type)

@@ -1,0 +1,142 @@
+"""The outer loop: Gauss–Newton with a line search, as PETSc's SNES."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from petda.formulations.base import Formulation
+from petda.options import Settings
+from petda.parallel.collective import Owner
+from petda.parallel.database import defaults
+from petda.parallel.releases import line_search_defaults, reason_name
+from petda.solve.inner import InnerLoop, InnerRecord
+
+_DEFAULTS = {
+    "snes_max_it": "200",
+    "snes_max_funcs": "1000000000",
+    "snes_rtol": "1e-12",
+    "snes_atol": "0",
+    "snes_stol": "1e-13",
+}
+# The share of J below which a change in it is lost in rounding.
+_NOISE = 1e-11
+_Reason = PETSc.SNES.ConvergedReason
+
+
+class OuterLoop(Owner):
+    """Converged when an inner problem, solved to its tolerance, promises less than `tolerance` × J.
+
+    That promise is half the squared distance to the minimum in analysis standard deviations, so the
+    test is free of units. `-snes_rtol`, `-snes_atol` and `-snes_stol` also end the loop.
+    """
+
+    def __init__(self, formulation: Formulation, settings: Settings, tolerance: float) -> None:
+        self.formulation = formulation
+        self.records: list[InnerRecord] = []
+        self.cost = math.nan
+        self.on_step: Callable[[], None] | None = None
+        self._settings = settings
+        self._tolerance = tolerance
+        self._space = formulation.space
+        self._gradient = self.own(self._space.vector())
+        self._point = np.full(self._space.shape, np.nan)
+        self._inner_is_open = False
+        self._expected = math.nan
+        self.snes = snes = self.own(PETSc.SNES().create(self._space.comm))
+        snes.setOptionsPrefix(settings.prefix or None)
+        snes.setFunction(self._function, self._gradient)
+        snes.setJacobian(self._jacobian, formulation.hessian)
+        snes.setObjective(self._objective)
+        snes.setConvergenceTest(self._test)
+        self.inner = self.own(InnerLoop(self.own(snes.getKSP()), formulation, settings))
+
+    def configure(self) -> None:
+        """Read the options. Raises InputError for bad ones."""
+        with defaults(_DEFAULTS | line_search_defaults(), self._settings.prefix):
+            self.inner.configure(self.snes.setFromOptions)
+
+    def solve(self, control: PETSc.Vec) -> None:
+        """Improve the control in place. Collective."""
+        self.snes.solve(None, control)
+        self._close_inner()
+        self.cost = self.formulation.cost(self._space.read(control))
+
+    @property
+    def converged(self) -> bool:
+        reason = self.snes.getConvergedReason()
+        if reason == _Reason.DIVERGED_LINE_SEARCH:
+            return self._promises_less_than(max(self._tolerance, _NOISE))
+        return reason > 0 and reason != _Reason.CONVERGED_ITS
+
+    @property
+    def stopped_at_users_limit(self) -> bool:
+        reason = self.snes.getConvergedReason()
+        limits = {
+            _Reason.DIVERGED_MAX_IT: "snes_max_it",
+            _Reason.DIVERGED_FUNCTION_COUNT: "snes_max_funcs",
+            _Reason.CONVERGED_ITS: "snes_type",
+        }
+        return reason in limits and self._settings.text(limits[reason]) is not None
+
+    def why_stopped(self) -> str:
+        reason = self.snes.getConvergedReason()
+        if reason == _Reason.DIVERGED_LINEAR_SOLVE:
+            return f"the inner loop failed ({reason_name(PETSc.KSP.ConvergedReason, self.inner.ksp.getConvergedReason())})"
+        return {
+            _Reason.DIVERGED_MAX_IT: "it reached -snes_max_it",
+            _Reason.DIVERGED_LINE_SEARCH: "the line search found no lower cost",
+        }.get(reason, reason_name(_Reason, reason))
+
+    def _promises_less_than(self, share: float) -> bool:
+        # J counts squared standard deviations, so 1 is a natural floor for it.
+        return bool(self.records) and self.records[-1].solved and self.records[-1].decrease <= share * max(self.cost, 1)
+
+    def _close_inner(self) -> None:
+        if self._inner_is_open:
+            self._inner_is_open = False
+            self.inner.end()
+            self._expected = self.cost - self.records[-1].decrease
+
+    def _function(self, snes: PETSc.SNES, control: PETSc.Vec, gradient: PETSc.Vec) -> None:
+        self._close_inner()
+        self._point[...] = self._space.read(control)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.formulation.linearise(self._point, self._space.write(gradient))
+
+    def _is_at_point(self, control: PETSc.Vec) -> bool:
+        return all(self._space.comm.allgather(np.array_equal(self._space.read(control), self._point)))
+
+    def _jacobian(self, snes: PETSc.SNES, control: PETSc.Vec, A: PETSc.Mat, P: PETSc.Mat) -> None:
+        if not self._is_at_point(control):
+            self._function(snes, control, self._gradient)
+        self.records.append(self.inner.begin(self.cost))
+        self._inner_is_open = True
+
+    def _objective(self, snes: PETSc.SNES, control: PETSc.Vec) -> float:
+        self._close_inner()
+        if self._is_at_point(control) and math.isfinite(self._expected):
+            return self.cost
+        cost = self.formulation.cost(self._space.read(control))
+        # Close to the minimum the quadratic model is more accurate than J's own rounding, which
+        # would otherwise make the line search reject good steps.
+        return self._expected if abs(cost - self._expected) <= _NOISE * cost else cost
+
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        size, step, gradient = norms
+        rtol, atol, stol, max_it = snes.getTolerances()
+        self.cost, self._expected = self.formulation.cost(self._point), math.nan
+        if self.on_step is not None:
+            self.on_step()
+        if iteration == 0:
+            self._first_gradient = gradient
+        if gradient <= atol:
+            return _Reason.CONVERGED_FNORM_ABS
+        if iteration > 0 and gradient <= rtol * self._first_gradient:
+            return _Reason.CONVERGED_FNORM_RELATIVE
+        if iteration > 0 and self._promises_less_than(self._tolerance):
+            return _Reason.CONVERGED_SNORM_RELATIVE
+        if iteration > 0 and step <= stol * size and (self.records[-1].solved or self._settings.text("snes_stol")):
+            return _Reason.CONVERGED_SNORM_RELATIVE
+        return _Reason.DIVERGED_MAX_IT if iteration >= max_it else _Reason.ITERATING
