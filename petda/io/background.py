@@ -1,5 +1,6 @@
 """The prior state, from CSV, NetCDF or NumPy's .npy."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -68,6 +69,9 @@ def _from_csv(path: Path) -> np.ndarray:
         rows = rows[1:]
     if len(rows) > 1 and any(len(cells) > 1 for _, cells in rows):
         raise InputError(f"{path} has several rows and columns. A background is one row or one column of numbers.")
+    for (line, _), (following, _) in itertools.pairwise(rows):
+        if following > line + 1:
+            raise InputError(f"{path}: line {line + 1} is empty. Give every variable a value, with no gaps.")
     lines = [line for line, cells in rows for _ in cells]
     return table.numbers([cell for _, cells in rows for cell in cells], lines, "value")
 

@@ -1,10 +1,12 @@
 """The inner loop: PETSc's KSP on the Gauss–Newton system, with a record of its quadratic cost."""
 
 import contextlib
+import importlib
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,7 +15,7 @@ from petda.errors import InputError, suggestion
 from petda.formulations.base import Formulation
 from petda.kernels.products import dot_with_sum
 from petda.options import Settings
-from petda.parallel.collective import Owner
+from petda.parallel.collective import Owner, together
 from petda.parallel.database import defaults, overriding
 from petda.parallel.releases import explain
 from petda.pc import PRECONDITIONERS, Preconditioner
@@ -46,6 +48,19 @@ def petsc_errors_as_input(what: str) -> Iterator[None]:
         raise InputError(f"PETSc refuses {what}: {explain(error)}.") from None
 
 
+def _check_users_class(prefix: str, name: str | None) -> None:
+    if not name:
+        raise InputError(f"-{prefix}pc_type python needs -{prefix}pc_python_type module.Class.")
+    module, dot, attribute = name.rpartition(".")
+    try:
+        if ":" in name:  # PETSc's other form, file.py:Class
+            Path(name.rpartition(":")[0]).stat()
+        else:
+            getattr(importlib.import_module(module if dot else name), attribute if dot else "create")
+    except (ImportError, AttributeError, OSError, ValueError) as error:
+        raise InputError(f"cannot load -{prefix}pc_python_type {name}: {error}. Give it as module.Class.") from None
+
+
 def suitable_preconditioners(formulation: Formulation) -> list[str]:
     return ["none", *(name for name, kind in PRECONDITIONERS.items() if kind.suits(formulation)), "python"]
 
@@ -74,8 +89,9 @@ class InnerLoop(Owner):
         ours = name is None or name in PRECONDITIONERS
         if ours:
             self._install(name or "none")
-        elif name == "python" and not self._settings.text("pc_python_type"):
-            raise InputError(f"-{prefix}pc_type python needs -{prefix}pc_python_type module.Class.")
+        elif name == "python":
+            with together(self.formulation.space.comm):
+                _check_users_class(prefix, self._settings.text("pc_python_type"))
         with (
             defaults(_DEFAULTS, prefix),
             overriding({f"{prefix}pc_type": None} if ours else {}),

@@ -22,6 +22,8 @@ _DEFAULTS = {
 }
 # The share of J below which a change in it is lost in rounding.
 _NOISE = 1e-11
+# An inner loop that was cut short understates the possible decrease, so it must promise this much less.
+_UNSOLVED = 1e-6
 _Reason = PETSc.SNES.ConvergedReason
 
 
@@ -90,8 +92,12 @@ class OuterLoop(Owner):
         }.get(reason, reason_name(_Reason, reason))
 
     def _promises_less_than(self, share: float) -> bool:
+        if not self.records:
+            return False
+        last = self.records[-1]
         # J counts squared standard deviations, so 1 is a natural floor for it.
-        return bool(self.records) and self.records[-1].solved and self.records[-1].decrease <= share * max(self.cost, 1)
+        limit = share * max(self.cost, 1)
+        return last.decrease <= limit if last.solved else last.iterations > 0 and last.decrease <= _UNSOLVED * limit
 
     def _close_inner(self) -> None:
         if self._inner_is_open:

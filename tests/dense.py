@@ -1,0 +1,139 @@
+"""The same mathematics in dense NumPy, sharing no code with petda."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+import petda
+
+
+def rk4(f, x, h):
+    k1 = f(x)
+    k2 = f(x + h / 2 * k1)
+    k3 = f(x + h / 2 * k2)
+    k4 = f(x + h * k3)
+    return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+
+
+def lorenz96(x):
+    return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
+
+
+def lorenz63(x):
+    return np.array([10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]])
+
+
+# With each model's default settings.
+STEPS = {
+    "lorenz96": lambda x: rk4(lorenz96, x, 0.05),
+    "lorenz63": lambda x: rk4(lorenz63, x, 0.01),
+    "advection": lambda x: 0.2 * x + 0.8 * np.roll(x, 1),
+    "random_walk": lambda x: x,
+}
+
+
+def jacobian(step, x):
+    return np.array([step(x + 1e-30j * e).imag * 1e30 for e in np.eye(len(x))]).T
+
+
+def correlation(kind, n, length):
+    k = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
+    r = n / np.pi * np.sin(np.pi * k / n) / length
+    if kind == "laplacian":
+        second = np.roll(np.eye(n), 1, 0) - 2 * np.eye(n) + np.roll(np.eye(n), -1, 0)
+        C = np.linalg.inv(np.eye(n) + length**4 / 2 * second @ second)
+        return C / C[0, 0]
+    return {
+        "diagonal": np.eye(n),
+        "gaussian": np.exp(-(np.minimum(k, n - k) ** 2) / (2 * length**2)),
+        "markov": np.exp(-r),
+        "soar": (1 + r) * np.exp(-r),
+    }[kind]
+
+
+def root(C):
+    values, vectors = np.linalg.eigh(C)
+    return vectors * np.sqrt(values.clip(0)) @ vectors.T
+
+
+def cg_costs(A, g, J, iterations, P=None):
+    """The quadratic cost at textbook CG's iterates."""
+    P = np.eye(len(g)) if P is None else P
+    x, r, p, costs = 0 * g, g, P @ g, [J]
+    for _ in range(iterations):
+        alpha = (r @ P @ r) / (p @ A @ p)
+        x, new = x + alpha * p, r - alpha * A @ p
+        p, r = P @ new + (new @ P @ new) / (r @ P @ r) * p, new
+        costs.append(J - g @ x + x @ A @ x / 2)
+    return np.array(costs)
+
+
+@dataclass
+class Case:
+    """A small problem with observations between grid points, at any steps."""
+
+    model: str = "lorenz96"
+    n: int = 9
+    N: int = 6
+    p: int = 14
+    b: tuple = ("soar", 0.3, 1.2)
+    q: tuple = ("laplacian", 0.1, 0.75)
+    seed: int = 0
+
+    def __post_init__(self):
+        random = np.random.default_rng(self.seed)
+        n, N, p = self.n, self.N, self.p
+        self.step = STEPS[self.model]
+        self.B, self.Q = (sigma**2 * correlation(kind, n, length) for kind, sigma, length in (self.b, self.q))
+        self.D = scipy.linalg.block_diag(self.B, *[self.Q] * N)
+        truth = self.forecast(2 + 2 * random.standard_normal(n))
+        self.background = truth[0] + root(self.B) @ random.standard_normal(n)
+        self.steps = np.sort(random.integers(0, N + 1, p))
+        self.index = np.where(random.random(p) < 0.5, random.integers(0, n, p), random.uniform(0, n, p))
+        self.sigma = random.uniform(0.1, 0.3, p)
+        self.H = np.zeros((p, (N + 1) * n))
+        for row, step, index in zip(self.H, self.steps, self.index, strict=True):
+            row[step * n : (step + 1) * n] = [np.interp(index, np.arange(n), e, period=n) for e in np.eye(n)]
+        self.y = self.H @ truth.ravel() + self.sigma * random.standard_normal(p)
+        self.G = self.H / self.sigma[:, None]
+
+    @property
+    def problem(self):
+        observations = petda.Observations(step=self.steps, index=self.index, value=self.y, sigma=self.sigma)
+        return petda.Problem(self.model, self.background, observations)
+
+    def options(self, **more):
+        names = [f"{c}_{name}" for c in "bq" for name in ("type", "sigma", "length")]
+        return dict(zip(names, self.b + self.q, strict=True)) | {"window_steps": self.N} | more
+
+    def first_inner(self, **more):
+        """petda's summary of the first inner loop around the background's forecast."""
+        return petda.assimilate(self.problem, self.options(first_guess="forecast", snes_max_it=1, **more)).summary
+
+    def forecast(self, start):
+        states = [start]
+        for _ in range(self.N):
+            states.append(self.step(states[-1]))
+        return np.array(states)
+
+    def L(self, x):
+        L, n = np.eye(x.size), self.n
+        for i in range(self.N):
+            L[(i + 1) * n : (i + 2) * n, i * n : (i + 1) * n] = -jacobian(self.step, x[i])
+        return L
+
+    def inner(self, x=None):
+        """A, the right-hand side and J in the state formulation; by default at the background's forecast."""
+        x = self.forecast(self.background) if x is None else x
+        L, W = self.L(x), np.linalg.inv(self.D)
+        b = (np.array([self.background, *map(self.step, x[:-1])]) - x).ravel()
+        d = (self.y - self.H @ x.ravel()) / self.sigma
+        return L.T @ W @ L + self.G.T @ self.G, L.T @ W @ b + self.G.T @ d, (b @ W @ b + d @ d) / 2
+
+    def analysis(self):
+        x = self.forecast(self.background)
+        for _ in range(60):
+            A, g, J = self.inner(x)
+            x = x + np.linalg.solve(A, g).reshape(x.shape)
+        return x, J
