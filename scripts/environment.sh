@@ -27,3 +27,15 @@ prepare() {
     export OMPI_MCA_rmaps_base_oversubscribe=1 OMPI_MCA_orte_execute_quiet=1
     export PRTE_MCA_rmaps_default_mapping_policy=${PRTE_MCA_rmaps_default_mapping_policy:-:oversubscribe}
 }
+
+# run_from FOLDER EXTRA NAME [arguments]: run scripts/FOLDER/NAME.py, with that extra installed.
+run_from() {
+    local folder=$root/scripts/$1 extra=$2 name=${3:-}
+    if [[ $name == _* ]] || [ ! -f "$folder/$name.py" ]; then
+        echo "usage: $0 NAME [arguments], where NAME is one of:" $(cd "$folder" && ls [a-z]*.py | sed 's/\.py$//') >&2
+        exit 2
+    fi
+    shift 3
+    prepare "$extra"
+    exec python "$folder/$name.py" "$@"
+}

@@ -1,6 +1,7 @@
 """What the outer loop asks of a formulation: a cost, its gradient and its Gauss–Newton Hessian."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,6 +24,15 @@ class Hessian(Operator):
         super().__init__("Hessian", formulation.space, formulation.apply_hessian)
         self.formulation = formulation
         self.parts = formulation.parts
+        # When set, the next product with a vector p passes this rank's share of pᵀAp to it.
+        self.curvature_listener: Callable[[float], None] | None = None
+
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        p, product = x.array_r, y.array_w
+        self.apply(p.reshape(1, *self.domain.shape), product.reshape(1, *self.domain.shape))
+        if self.curvature_listener is not None:
+            self.curvature_listener(p @ product)
+            self.curvature_listener = None
 
     def describe(self) -> str:
         window = self.formulation.window

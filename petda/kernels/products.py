@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from petda.kernels.simd import LANES, delay, full, internal, kernel, last, offset, reads, row_at, writes
+from petda.kernels.simd import LANES, internal, kernel, offset, reads, row_at, writes
 from petda.kernels.tiles import LENGTH, at, gather, put, rows_from, same_row, scatter, segment_length
 
 _INDICES = reads(1, types.intp)
@@ -84,20 +84,3 @@ def convolve(taps: np.ndarray, v: np.ndarray, out: np.ndarray, add: bool, work: 
                     gather(same_row(row_at(v, (c, i))), n, start - h, length, length + 2 * h, V)
                     _convolve_tile(taps, V, Y, length)
                     scatter(result, length, same_row(row_at(out, (c, i))), (0, LANES), n, start, length, add)
-
-
-@kernel(reads(1), reads(1), reads(1))
-def dot_with_sum(x: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
-    """xᵀ(a + b) in one pass."""
-    X, A, B = row_at(x[None], (0,)), row_at(a[None], (0,)), row_at(b[None], (0,))
-    packs = len(x) // LANES
-    sums = full(0.0)
-    for k in range(packs):
-        sums = sums + at(X, k) * (at(A, k) + at(B, k))
-    total = 0.0
-    for _ in range(LANES):
-        total += last(sums)
-        sums = delay(sums, sums, 1)
-    for j in range(LANES * packs, len(x)):
-        total += x[j] * (a[j] + b[j])
-    return total

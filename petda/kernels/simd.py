@@ -214,14 +214,6 @@ def store(typing: Any, row: Any, j: Any, pack: Any) -> Any:
 
 
 @intrinsic
-def last(typing: Any, pack: Any) -> Any:
-    """The value in the last lane."""
-    return types.float64(_PACK), lambda context, builder, signature, args: builder.extract_element(
-        args[0], _INT(LANES - 1)
-    )
-
-
-@intrinsic
 def transpose(typing: Any, packs: Any) -> Any:
     """The columns of the square whose rows are the LANES packs given."""
     square = types.UniTuple(_PACK, LANES)
@@ -257,3 +249,16 @@ def call(typing: Any, address: Any, args: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(types.intp, args), generate
+
+
+@intrinsic
+def prefetch(typing: Any, row: Any) -> Any:
+    """Ask for the memory at a pointer to be fetched into the cache. Any pointer is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        builder.call(function, [builder.bitcast(args[0], cgutils.voidptr_t), _INT(0), _INT(2), _INT(1)])
+        return context.get_dummy_value()
+
+    return types.none(row), generate

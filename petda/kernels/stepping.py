@@ -1,8 +1,10 @@
 """Drivers that run a local periodic model's tile passes over many steps and vectors.
 
-A pass is `f(parameters, x, v, out, lo, hi, scale)`. It writes positions lo <= k < hi of the tile
-`out` as `scale` times its result. `x` is the tile of states; the three tiles after it belong to
-the model, whose `prepare` pass may store there what its other passes share.
+A pass is `f(parameters, x, v, out, lo, hi, scale, soon, gap)`. It writes positions lo <= k < hi of the tile
+`out` as `scale` times its result, and may spoil 16 positions before them: a branch in the loop would
+cost more than the stores. `x` is the tile of states; the three tiles after it belong to
+the model, whose `prepare` pass may store there what its other passes share. `soon` and
+`gap` are for `prefetch_next`.
 """
 
 from collections.abc import Callable
@@ -20,7 +22,6 @@ from petda.kernels.simd import (
     inline,
     internal,
     kernel,
-    last,
     load,
     load_periodic,
     offset,
@@ -33,7 +34,7 @@ from petda.kernels.simd import (
 from petda.kernels.tiles import LENGTH, at, gather, put, rows_from, same_row, scatter, segment_length
 
 _ROW = types.CPointer(types.float64)
-_PASS = types.void(_ROW, _ROW, _ROW, _ROW, types.intp, types.intp, types.float64)
+_PASS = types.void(_ROW, _ROW, _ROW, _ROW, types.intp, types.intp, types.float64, _ROW, types.intp)
 _INT = types.intp
 _PAIR = types.UniTuple(_INT, 2)
 
@@ -67,10 +68,12 @@ def run_steps(
             length = segment_length(n - start)
             count = length + 2 * halo
             gather(same_row(row_at(x, (i,))), n, start - halo, length, count, X)
-            call(passes[0], (p, X, V, Y, np.intp(0), count, 1.0))
+            following = max(i - 1, 0) if backwards else min(i + 1, steps - 1)
+            call(passes[0], (p, X, V, Y, np.intp(0), count, 1.0, offset(row_at(x, (following,)), start), length))
             for c in range(columns):
+                soon = offset(row_at(out, (c, i)), start)
                 gather(same_row(row_at(v, (c, i))), n, start - halo, length, count, V)
-                call(passes[1], (p, X, V, Y, halo, halo + length, scale))
+                call(passes[1], (p, X, V, Y, halo, halo + length, scale, soon, length))
                 target = same_row(row_at(out, (c, i)))
                 scatter(offset(Y, LANES * halo), length, target, (0, LANES), n, start, length, True)
 
@@ -110,14 +113,21 @@ def _weigh_misfit(taps: Any, live: int, V: Any, following: Any, MV: Any, W: Any,
     r1 = r2 = r3 = r4 = full(0.0)
     for k in range(lo - 2, hi + 2):
         r0 = delay(at(V, k), full(following[k]), 7) - at(MV, k)
-        if k >= lo + 2:
-            put(W, k - 2, t0 * r2 + t1 * (r1 + r3) + t2 * (r0 + r4))
+        put(W, k - 2, t0 * r2 + t1 * (r1 + r3) + t2 * (r0 + r4))
         r1, r2, r3, r4 = r0, r1, r2, r3
+
+
+@internal
+def _add_previous_step(W: Any, carry: Any, out: Any, length: int) -> None:
+    """Add each lane of W to the next lane of `out`. The last one is carried to the next eight steps."""
+    for k in range(length):
+        put(out, k, at(out, k) + delay(full(carry[k]), at(W, k), 1))
+        carry[k] = W[LANES * k + LANES - 1]
 
 
 @kernel(
     types.UniTuple(_INT, 3), reads(1), _PAIR, reads(1), reads(2), reads(2), reads(2), reads(2),
-    writes(2), writes(1), writes(2),
+    writes(2), writes(1), writes(2), types.boolean, writes(2),
 )  # fmt: skip
 def model_term(
     passes: tuple[int, int, int],
@@ -130,12 +140,15 @@ def model_term(
     after: np.ndarray,
     out: np.ndarray,
     carry: np.ndarray,
+    kept: np.ndarray,
+    prepared: bool,
     work: np.ndarray,
 ) -> None:
     """out_i = w_{i−1} − M_iᵀ w_i with w_i = Q⁻¹ (v_{i+1} − M_i v_i), eight steps at a time.
 
     `before` and `after` hold the row on each side of `v`, or no row at the window's ends. `x` has
     one state for each transition between all those rows. passes = (prepare, tangent, adjoint).
+    `kept` is empty, or has a row for each tile's states and stages, which are `prepared` after one call.
     """
     n = v.shape[1]
     behind, ahead = reach
@@ -145,6 +158,7 @@ def model_term(
     V, Y, W, following = row_at(work, (4,)), row_at(work, (5,)), row_at(work, (6,)), row_at(work, (7,))
     previous = row_at(carry[None], (0,))
     carry[:] = 0.0
+    tile = 0
     for first in range(0, skipped + v.shape[0], LANES):
         states, rows = rows_from(x, first), _rows(before, v, after, first)
         ninth = _row(before, v, after, first + LANES)
@@ -154,17 +168,20 @@ def model_term(
         for start in range(0, n, LENGTH):
             length = min(LENGTH, n - start)
             count = length + 2 * halo
-            gather(states, n, start - halo, 0, count, X)
+            if kept.shape[0]:
+                X = row_at(kept, (tile,))
+                tile += 1
+            if not prepared:
+                gather(states, n, start - halo, 0, count, X)
+                call(passes[0], (p, X, V, Y, np.intp(0), count, 1.0, offset(targets[1], start - n), n))
             gather(rows, n, start - halo, 0, count, V)
             for k in range(0, count, LANES):
                 store(following, k, load_periodic(ninth, start - halo + k, n))
             lo, hi = halo - ahead, halo + length + behind
-            call(passes[0], (p, X, V, Y, np.intp(0), count, 1.0))
-            call(passes[1], (p, X, V, Y, lo - FUSED_HALF_WIDTH, hi + FUSED_HALF_WIDTH, 1.0))
+            soon = start + LENGTH if start + LENGTH < n else LANES * n
+            needed = offset(targets[1], start - n) if prepared else offset(states[0], soon)
+            call(passes[1], (p, X, V, Y, lo - FUSED_HALF_WIDTH, hi + FUSED_HALF_WIDTH, 1.0, needed, n))
             _weigh_misfit(taps, x.shape[0] - first, V, following, Y, W, lo, hi)
-            call(passes[2], (p, X, W, Y, halo, halo + length, -1.0))
-            for k in range(length):
-                w = at(W, halo + k)
-                put(Y, halo + k, at(Y, halo + k) + delay(full(previous[start + k]), w, 1))
-                previous[start + k] = last(w)
+            call(passes[2], (p, X, W, Y, halo, halo + length, -1.0, offset(rows[1], soon - n), n))
+            _add_previous_step(offset(W, LANES * halo), offset(previous, start), offset(Y, LANES * halo), length)
             scatter(offset(Y, LANES * halo), length, targets, lanes, n, start, 0, False)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from petda.kernels.simd import LANES, inline, internal, load, load_periodic, row_at, store, store_clipped, transpose
+from petda.kernels.simd import LANES, inline, internal, load, load_periodic, offset, prefetch, row_at, store, store_clipped, transpose
 
 # Positions per tile: small enough that all tiles stay in the second-level cache. Not a power of two,
 # which would map the eight segments of a row onto the same cache sets.
@@ -19,14 +19,16 @@ MAX_HALO = 64
 STRIDE = LANES * (LENGTH + 2 * MAX_HALO + 3 * LANES)
 
 
-def _aligned(tiles: int) -> np.ndarray:
-    memory = np.zeros(tiles * STRIDE + LANES)
-    start = -memory.ctypes.data % (8 * LANES) // 8
-    return memory[start : start + tiles * STRIDE].reshape(tiles, STRIDE)
+def allocate(rows: int, tiles: int) -> np.ndarray:
+    """Rows of that many tiles each, with room around them: a pass may read a little past a tile's ends."""
+    size = rows * tiles * STRIDE
+    memory = np.zeros(size + 2 * STRIDE)
+    start = STRIDE + -memory.ctypes.data % (8 * LANES) // 8
+    return memory[start : start + size].reshape(rows, tiles * STRIDE)
 
 
 # Shared by all kernels, which hold the interpreter lock while they run.
-WORKSPACE = _aligned(9)
+WORKSPACE = allocate(8, 1)
 
 
 @inline
@@ -119,6 +121,15 @@ def at(tile: Any, k: int) -> Any:
 @inline
 def put(tile: Any, k: int, pack: Any) -> None:
     store(tile, LANES * k, pack)
+
+
+@inline
+def prefetch_next(row: Any, spacing: int, k: int) -> None:
+    """Fetch the k-th cache line of eight stretches, `spacing` apart, that a later tile will need.
+
+    A pass calls this at each position, so that memory traffic hides behind its arithmetic.
+    """
+    prefetch(offset(row, (k & 7) * spacing + (k & ~7)))
 
 
 @inline

@@ -9,19 +9,19 @@ REACH = (1, 0)
 
 
 @tile_pass
-def prepare(p: Any, X: Any, V: Any, out: Any, lo: int, hi: int, scale: float) -> None:
+def prepare(p: Any, X: Any, V: Any, out: Any, lo: int, hi: int, scale: float, soon: Any, gap: int) -> None:
     """A linear model has no stages to share."""
 
 
 @tile_pass
-def tangent(p: Any, X: Any, V: Any, out: Any, lo: int, hi: int, scale: float) -> None:
+def tangent(p: Any, X: Any, V: Any, out: Any, lo: int, hi: int, scale: float, soon: Any, gap: int) -> None:
     stay, move = scale * (1 - p[0]), scale * p[0]
     for k in range(lo, hi):
         put(out, k, stay * at(V, k) + move * at(V, k - 1))
 
 
 @tile_pass
-def adjoint(p: Any, X: Any, W: Any, out: Any, lo: int, hi: int, scale: float) -> None:
+def adjoint(p: Any, X: Any, W: Any, out: Any, lo: int, hi: int, scale: float, soon: Any, gap: int) -> None:
     stay, move = scale * (1 - p[0]), scale * p[0]
     for k in range(lo, hi):
         put(out, k, stay * at(W, k) + move * at(W, k + 1))

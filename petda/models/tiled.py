@@ -1,12 +1,17 @@
 """Models on a periodic line whose step is local, run by the compiled tile drivers."""
 
+import math
 from types import ModuleType
 
 import numpy as np
 
+from petda.kernels.simd import LANES
 from petda.kernels.stepping import FUSED_HALF_WIDTH, model_term, run_steps
-from petda.kernels.tiles import WORKSPACE
+from petda.kernels.tiles import LENGTH, WORKSPACE, allocate
 from petda.models.base import Linearisation, Model
+
+# About 8 MB, a rank's share of a usual last-level cache.
+_MOST_TILES_KEPT = 110
 
 
 class TiledModel(Model):
@@ -36,12 +41,13 @@ class TiledModel(Model):
 
 
 class _TiledLinearisation(Linearisation):
-    """Keeps the states alone: recomputing the stages costs less than reading them from memory."""
+    """Recomputing the stages costs less than reading them from memory, but more than from the cache."""
 
     def __init__(self, model: TiledModel, x: np.ndarray) -> None:
         self._model = model
         self._x = x
         self._carry = np.empty(model.size)
+        self._kept: np.ndarray | None = None
         self._taps = np.zeros(FUSED_HALF_WIDTH + 1)
         self._passes = tuple(model.addresses[name] for name in ("prepare", "tangent", "adjoint"))
 
@@ -56,8 +62,11 @@ class _TiledLinearisation(Linearisation):
     ) -> None:
         self._taps[len(taps) :] = 0.0
         self._taps[: len(taps)] = taps
-        model = self._model
+        model, prepared = self._model, self._kept is not None and len(self._kept) > 0
+        if self._kept is None:
+            tiles = math.ceil((len(before) + len(v)) / LANES) * math.ceil(model.size / LENGTH)
+            self._kept = allocate(tiles if tiles <= _MOST_TILES_KEPT else 0, 4)
         model_term(
             self._passes, model.parameters, model.reach, self._taps, self._x,
-            before, v, after, out, self._carry, WORKSPACE,
+            before, v, after, out, self._carry, self._kept, prepared, WORKSPACE,
         )  # fmt: skip

@@ -5,21 +5,19 @@ import importlib
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 
-import numpy as np
 from petsc4py import PETSc
 
 from petda.errors import InputError, suggestion
 from petda.formulations.base import Formulation
-from petda.kernels.products import dot_with_sum
 from petda.options import Settings
 from petda.parallel.collective import Owner, together
 from petda.parallel.database import defaults, overriding
 from petda.parallel.releases import explain
 from petda.pc import PRECONDITIONERS, Preconditioner
 from petda.pc.default import choose
+from petda.solve.costs import CostRecorder
 
 # Large residuals on the way are normal for CG on a chaotic model, and no sign of divergence.
 _DEFAULTS = {"ksp_type": "cg", "ksp_rtol": "1e-6", "ksp_atol": "0", "ksp_divtol": "1e300", "ksp_converged_maxits": "1"}
@@ -76,8 +74,7 @@ class InnerLoop(Owner):
         self.reason_for_choice: str | None = None
         self.on_iteration: Callable[[int], None] | None = None
         self._settings = settings
-        self._drops: list[float] = []
-        self._recording = False
+        self._recorder: CostRecorder | None = None
 
     def configure(self, set_from_options: Callable[[], None]) -> None:
         """Read the options, through `set_from_options` of the KSP or of the solver that holds it."""
@@ -125,8 +122,7 @@ class InnerLoop(Owner):
             self.ksp.setNormType(PETSc.KSP.NormType.NATURAL if plain else PETSc.KSP.NormType.UNPRECONDITIONED)
 
     def record_costs(self) -> None:
-        self._recording = True
-        self._residual = self.own(self.formulation.space.vector())
+        self._recorder = self.own(CostRecorder(self.formulation, self._settings))
         self.ksp.setMonitor(self._monitor)
 
     def begin(self, cost: float) -> InnerRecord:
@@ -138,20 +134,17 @@ class InnerLoop(Owner):
             self._choose_norm()
         self.formulation.hessian.assemble()  # Tells the preconditioner that the matrix has changed.
         self.ksp.setUp()
-        self._cost, self._drops, self._started = cost, [], time.perf_counter()
+        if self._recorder is not None:
+            self._recorder.begin(self.ksp)
+        self._cost, self._started = cost, time.perf_counter()
         self._record = InnerRecord(self._started - started)
         return self._record
 
     def _monitor(self, ksp: PETSc.KSP, iteration: int, norm: float) -> None:
-        """The quadratic cost at δx is J − ½ δxᵀ(g + r). The ranks add up their shares later, in `end`."""
-        if iteration < len(self._drops):
+        if iteration < len(self._record.seconds):
             return  # A restarted method reports an iteration twice.
-        if ksp.getType() == "cg":
-            step = ksp.getSolution()
-        else:
-            step = ksp.buildSolution(self._solution)
-        ksp.buildResidual(self._residual)
-        self._drops.append(0.5 * dot_with_sum(step.array_r, ksp.getRhs().array_r, self._residual.array_r))
+        assert self._recorder is not None
+        self._recorder.observe(ksp, norm)
         self._record.seconds.append(time.perf_counter() - self._started)
         if self.on_iteration is not None:
             self.on_iteration(iteration)
@@ -164,21 +157,9 @@ class InnerLoop(Owner):
         reasons = PETSc.KSP.ConvergedReason
         record.solved = ksp.getConvergedReason() > 0 and ksp.getConvergedReason() != reasons.CONVERGED_ITS
         record.decrease = 0.5 * ksp.getRhs().dot(ksp.getSolution())
-        if self._recording:
-            if len(self._drops) <= record.iterations:
-                self._record_direct_solve()
-            record.costs = (self._cost - self.formulation.space.comm.allreduce(np.array(self._drops))).tolist()
-
-    def _record_direct_solve(self) -> None:
-        """`-ksp_type preonly` calls no monitor."""
-        step, g, product = self.ksp.getSolution(), self.ksp.getRhs(), self._residual
-        self.formulation.hessian.mult(step, product)
-        self._drops = [0.0, float(step.array_r @ (g.array_r - 0.5 * product.array_r))]
-        self._record.seconds = [0.0, self._record.inner_seconds]
-
-    @cached_property
-    def _solution(self) -> PETSc.Vec:
-        return self.own(self.formulation.space.vector())
+        if self._recorder is not None:
+            record.costs = (self._cost - self._recorder.decreases(ksp)).tolist()
+            record.seconds = [*(record.seconds or [0.0]), record.inner_seconds][: len(record.costs)]
 
     def describe(self) -> str:
         return self.preconditioner.describe() if self.preconditioner else str(self.pc_type)

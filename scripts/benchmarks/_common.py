@@ -1,0 +1,55 @@
+"""Running petda in processes of its own, and printing tables."""
+
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+OPTIONS = Path(__file__).parents[2] / "options"
+CASE_1 = ["-options_file", OPTIONS / "state-case1.opts"]
+FIRST_INNER = ["-first_guess", "forecast", "-snes_max_it", 1]
+
+
+def python(*arguments: object, ranks: int = 1) -> str:
+    """What a Python process prints. Exit code 3, no convergence, still gives a result."""
+    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, check=False)
+    if done.returncode not in (0, 3):
+        raise RuntimeError(f"{' '.join(command)} failed:\n{done.stdout}{done.stderr}")
+    return done.stdout
+
+
+def summary(*arguments: object, ranks: int = 1, command: str = "assimilate") -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "summary.json")
+        python("-m", "petda", command, *arguments, "-summary", path, ranks=ranks)
+        return json.loads(path.read_text())
+
+
+def in_turn(timers: Mapping[Any, Callable[[], float]], rounds: int) -> dict[Any, list[float]]:
+    """Run the timers one after the other, round after round, so that a drift in speed hits all alike."""
+    results = [{name: timer() for name, timer in timers.items()} for _ in range(rounds)]
+    return {name: [result[name] for result in results] for name in timers}
+
+
+def ratio(slow: list[float], fast: list[float]) -> str:
+    """The median and the range of the ratios within each round."""
+    ratios = [a / b for a, b in zip(slow, fast, strict=True)]
+    return f"{statistics.median(ratios):.3g} ({min(ratios):.3g}–{max(ratios):.3g})"
+
+
+def milliseconds(seconds: list[float]) -> str:
+    return f"{1e3 * statistics.median(seconds):.3g}"
+
+
+def header(*names: str) -> None:
+    row(names)
+    print("|" + "---|" * len(names))
+
+
+def row(cells: Iterable[object]) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
