@@ -40,10 +40,10 @@ def test_any_block_of_long_rows(length, rows):
     n = 5000
     C = build("laplacian", n, length)
     v = np.random.default_rng(0).standard_normal((2, rows, n))
-    product, total = np.empty_like(v), v.copy()
+    product, total = np.empty_like(v), np.empty_like(v)
     C.apply(v, product)
-    C.solve(product, total, True)
-    assert_close(total, 2 * v, 1e-8)
+    C.solve(product, total)
+    assert_close(total, v, 1e-8)
 
 
 def test_a_million_variables_need_no_matrix():

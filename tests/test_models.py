@@ -91,8 +91,10 @@ def test_a_fused_term_equals_its_parts(name, n, rows, before, after, seed):
     expected = np.vstack([np.zeros(n), w])
     steps.adjoint(w[None], expected[None, :-1], -1.0)
     own, padded = slice(before, before + rows), np.full((rows + 2, n), 7.0)
-    steps.fused_model_term(taps, v[:before], v[own], v[own.stop :], padded[1:-1])
-    assert_close(padded[1:-1], expected[own], 1e-13)
+    for _ in range(2):  # The second call reuses the stages.
+        dot = steps.fused_model_term(taps, v[:before], v[own], v[own.stop :], padded[1:-1])
+        assert_close(padded[1:-1], expected[own], 1e-13)
+        assert abs(dot - np.vdot(v[own], expected[own])) < 1e-14 * np.linalg.norm(v) * np.linalg.norm(expected)
     assert (padded[[0, -1]] == 7).all()
 
 

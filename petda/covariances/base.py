@@ -22,8 +22,8 @@ class Covariance(ABC):
         """out = C v."""
 
     @abstractmethod
-    def solve(self, v: np.ndarray, out: np.ndarray, add: bool = False) -> None:
-        """out = C⁻¹ v, or out += C⁻¹ v."""
+    def solve(self, v: np.ndarray, out: np.ndarray) -> None:
+        """out = C⁻¹ v."""
 
     @abstractmethod
     def root(self, v: np.ndarray, out: np.ndarray, transposed: bool = False) -> None:

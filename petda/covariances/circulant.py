@@ -35,13 +35,13 @@ class Circulant(Covariance):
         return _Filter(self.size, np.sqrt(self.spectrum))
 
     def apply(self, v: np.ndarray, out: np.ndarray) -> None:
-        self._itself(v, out, False)
+        self._itself(v, out)
 
-    def solve(self, v: np.ndarray, out: np.ndarray, add: bool = False) -> None:
-        self._inverse(v, out, add)
+    def solve(self, v: np.ndarray, out: np.ndarray) -> None:
+        self._inverse(v, out)
 
     def root(self, v: np.ndarray, out: np.ndarray, transposed: bool = False) -> None:
-        self._root(v, out, False)
+        self._root(v, out)
 
     def scaled(self, factor: float) -> "Circulant":
         return Circulant(self.size, factor**2 * self.spectrum)
@@ -59,9 +59,9 @@ class _Filter:
         self._spectrum = spectrum
         self.taps = _short_stencil(size, spectrum)
 
-    def __call__(self, v: np.ndarray, out: np.ndarray, add: bool) -> None:
+    def __call__(self, v: np.ndarray, out: np.ndarray) -> None:
         if self.taps is not None:
-            convolve(self.taps, v, out, add, WORKSPACE)
+            convolve(self.taps, v, out, WORKSPACE)
             return
         # A few rows at a time, so that the transform's temporaries stay small.
         rows = max(8, 2**16 // self._size)
@@ -69,8 +69,7 @@ class _Filter:
             for i in range(0, len(column), rows):
                 waves = scipy.fft.rfft(column[i : i + rows])
                 waves *= self._spectrum
-                product = scipy.fft.irfft(waves, self._size, overwrite_x=True)
-                result[i : i + rows] = result[i : i + rows] + product if add else product
+                result[i : i + rows] = scipy.fft.irfft(waves, self._size, overwrite_x=True)
 
 
 def _short_stencil(n: int, spectrum: np.ndarray) -> np.ndarray | None:

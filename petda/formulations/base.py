@@ -31,7 +31,8 @@ class Hessian(Operator):
         p, product = x.array_r, y.array_w
         self.apply(p.reshape(1, *self.domain.shape), product.reshape(1, *self.domain.shape))
         if self.curvature_listener is not None:
-            self.curvature_listener(p @ product)
+            known = self.formulation.curvature
+            self.curvature_listener(p @ product if known is None else known)
             self.curvature_listener = None
 
     def describe(self) -> str:
@@ -47,6 +48,8 @@ class Formulation(Owner, ABC):
 
     name: ClassVar[str]
     options: ClassVar[tuple[Option[Any], ...]] = ()
+    # This rank's share of vᵀAv in the last `apply_hessian`, where that gives it for free.
+    curvature: float | None = None
 
     def __init__(self, window: Window, space: Layout) -> None:
         self.window = window

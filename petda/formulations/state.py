@@ -58,20 +58,25 @@ class State(Formulation):
     def apply_hessian(self, v: np.ndarray, out: np.ndarray) -> None:
         if self._taps is not None and self.window.model.fuses(self._taps):
             for c in range(len(v)):
-                self._fused_prior_term(v[c], out[c], self._taps)
-            if self.space.has_start:
-                self.window.B.solve(v[:, :1], out[:, :1], True)
-            self.L.count("tangent", len(v))
-            self.L.count("adjoint", len(v))
-        else:
-            weighted = self._weighted if len(v) == 1 else np.empty_like(out)
-            self.L.apply(v, out)
-            self.D.solve(out, weighted)
-            self.L.apply_transposed(weighted, out)
+                self.curvature = self._fused_hessian(v[c, None], out[c, None], self._taps)
+            return
+        weighted = self._weighted if len(v) == 1 else np.empty_like(out)
+        self.L.apply(v, out)
+        self.D.solve(out, weighted)
+        self.L.apply_transposed(weighted, out)
         self.window.add_observation_term(v, out)
 
-    def _fused_prior_term(self, v: np.ndarray, out: np.ndarray, taps: np.ndarray) -> None:
+    def _fused_hessian(self, v: np.ndarray, out: np.ndarray, taps: np.ndarray) -> float:
+        self.L.count("tangent", 1)
+        self.L.count("adjoint", 1)
+        if not self.space.count:
+            return 0.0
         # Each rank repeats its neighbour's boundary step, which saves a second round of messages.
-        self.space.exchange(v, self._before, self._after)
-        if self.space.count:
-            self.L.steps.fused_model_term(taps, self._before, v, self._after, out)
+        self.space.exchange(v[0], self._before, self._after)
+        curvature = self.L.steps.fused_model_term(taps, self._before, v[0], self._after, out[0])
+        if self.space.has_start:
+            self.window.B.solve(v[:, :1], self._weighted[:, :1])
+            weighted = self._weighted[0, 0]
+            out[0, 0] += weighted
+            curvature += v[0, 0] @ weighted
+        return curvature + self.window.add_observation_term(v, out)

@@ -29,17 +29,23 @@ def dense_steps(matrices: np.ndarray, v: np.ndarray, out: np.ndarray, scale: flo
 @kernel(_INDICES, _INDICES, reads(1), reads(1), reads(3), writes(3))
 def add_normal_product(
     starts: np.ndarray, indices: np.ndarray, data: np.ndarray, weights: np.ndarray, v: np.ndarray, out: np.ndarray
-) -> None:
-    """out[c] += Hᵀ diag(weights) H v[c], for H in compressed rows. Each column's steps lie end to end."""
+) -> float:
+    """out[c] += Hᵀ diag(weights) H v[c], for H in compressed rows. Gives v's dot product with what it adds.
+
+    Each column's steps must lie end to end.
+    """
+    dot = 0.0
     for c in range(v.shape[0]):
         source, target = row_at(v, (c, 0)), row_at(out, (c, 0))
         for r in range(len(weights)):
             total = 0.0
             for k in range(starts[r], starts[r + 1]):
                 total += data[k] * source[indices[k]]
+            dot += total * total * weights[r]
             total *= weights[r]
             for k in range(starts[r], starts[r + 1]):
                 target[indices[k]] += data[k] * total
+    return dot
 
 
 @internal
@@ -61,8 +67,8 @@ def _convolve_tile(taps: Any, V: Any, out: Any, length: int) -> None:
         put(out, k + 3, s3)
 
 
-@kernel(reads(1), reads(3), writes(3), types.boolean, writes(2))
-def convolve(taps: np.ndarray, v: np.ndarray, out: np.ndarray, add: bool, work: np.ndarray) -> None:
+@kernel(reads(1), reads(3), writes(3), writes(2))
+def convolve(taps: np.ndarray, v: np.ndarray, out: np.ndarray, work: np.ndarray) -> None:
     """Each periodic row times the symmetric stencil (… taps[1], taps[0], taps[1] …). `out` is not `v`."""
     columns, steps, n = v.shape
     h = len(taps) - 1
@@ -76,11 +82,11 @@ def convolve(taps: np.ndarray, v: np.ndarray, out: np.ndarray, add: bool, work: 
                     length = min(LENGTH, n - start)
                     gather(rows_from(v[c], first), n, start - h, 0, length + 2 * h, V)
                     _convolve_tile(taps, V, Y, length)
-                    scatter(result, length, rows_from(out[c], first), (np.intp(0), live), n, start, 0, add)
+                    scatter(result, length, rows_from(out[c], first), (np.intp(0), live), n, start, 0, False)
                 continue
             for i in range(first, first + live):
                 for start in range(0, n, LANES * LENGTH):
                     length = segment_length(n - start)
                     gather(same_row(row_at(v, (c, i))), n, start - h, length, length + 2 * h, V)
                     _convolve_tile(taps, V, Y, length)
-                    scatter(result, length, same_row(row_at(out, (c, i))), (0, LANES), n, start, length, add)
+                    scatter(result, length, same_row(row_at(out, (c, i))), (0, LANES), n, start, length, False)

@@ -118,11 +118,22 @@ def _weigh_misfit(taps: Any, live: int, V: Any, following: Any, MV: Any, W: Any,
 
 
 @internal
-def _add_previous_step(W: Any, carry: Any, out: Any, length: int) -> None:
-    """Add each lane of W to the next lane of `out`. The last one is carried to the next eight steps."""
-    for k in range(length):
-        put(out, k, at(out, k) + delay(full(carry[k]), at(W, k), 1))
-        carry[k] = W[LANES * k + LANES - 1]
+def _add_previous_step(W: Any, carry: Any, V: Any, out: Any, first: int, length: int, lanes: Any) -> float:
+    """Add each lane of W to the next lane of `out`; the last is carried to the next eight steps.
+
+    Gives the dot product of V and `out` in the lanes given, and spoils W.
+    """
+    products = full(0.0)
+    for k in range(first, first + length):
+        total = at(out, k) + delay(full(carry[k - first]), at(W, k), 1)
+        put(out, k, total)
+        products = products + total * at(V, k)
+        carry[k - first] = W[LANES * k + LANES - 1]
+    put(W, 0, products)
+    dot = 0.0
+    for lane in range(lanes[0], lanes[1]):
+        dot += W[lane]
+    return dot
 
 
 @kernel(
@@ -143,8 +154,8 @@ def model_term(
     kept: np.ndarray,
     prepared: bool,
     work: np.ndarray,
-) -> None:
-    """out_i = w_{i−1} − M_iᵀ w_i with w_i = Q⁻¹ (v_{i+1} − M_i v_i), eight steps at a time.
+) -> float:
+    """out_i = w_{i−1} − M_iᵀ w_i with w_i = Q⁻¹ (v_{i+1} − M_i v_i), eight steps at a time. Gives vᵀ out.
 
     `before` and `after` hold the row on each side of `v`, or no row at the window's ends. `x` has
     one state for each transition between all those rows. passes = (prepare, tangent, adjoint).
@@ -158,7 +169,7 @@ def model_term(
     V, Y, W, following = row_at(work, (4,)), row_at(work, (5,)), row_at(work, (6,)), row_at(work, (7,))
     previous = row_at(carry[None], (0,))
     carry[:] = 0.0
-    tile = 0
+    tile, dot = 0, 0.0
     for first in range(0, skipped + v.shape[0], LANES):
         states, rows = rows_from(x, first), _rows(before, v, after, first)
         ninth = _row(before, v, after, first + LANES)
@@ -183,5 +194,6 @@ def model_term(
             call(passes[1], (p, X, V, Y, lo - FUSED_HALF_WIDTH, hi + FUSED_HALF_WIDTH, 1.0, needed, n))
             _weigh_misfit(taps, x.shape[0] - first, V, following, Y, W, lo, hi)
             call(passes[2], (p, X, W, Y, halo, halo + length, -1.0, offset(rows[1], soon - n), n))
-            _add_previous_step(offset(W, LANES * halo), offset(previous, start), offset(Y, LANES * halo), length)
+            dot += _add_previous_step(W, offset(previous, start), V, Y, halo, length, lanes)
             scatter(offset(Y, LANES * halo), length, targets, lanes, n, start, 0, False)
+    return dot

@@ -30,8 +30,8 @@ class Linearisation(ABC):
 
     def fused_model_term(
         self, taps: np.ndarray, before: np.ndarray, v: np.ndarray, after: np.ndarray, out: np.ndarray
-    ) -> None:
-        """The Q⁻¹ part of LᵀD⁻¹L v in one pass. Called only with taps that `Model.fuses` accepts.
+    ) -> float:
+        """The Q⁻¹ part of LᵀD⁻¹L v in one pass, for taps that `Model.fuses` accepts. Gives vᵀ out.
 
         `before` and `after` hold the row on each side of `v`, or none at the window's ends.
         """

@@ -59,14 +59,14 @@ class _TiledLinearisation(Linearisation):
 
     def fused_model_term(
         self, taps: np.ndarray, before: np.ndarray, v: np.ndarray, after: np.ndarray, out: np.ndarray
-    ) -> None:
+    ) -> float:
         self._taps[len(taps) :] = 0.0
         self._taps[: len(taps)] = taps
         model, prepared = self._model, self._kept is not None and len(self._kept) > 0
         if self._kept is None:
             tiles = math.ceil((len(before) + len(v)) / LANES) * math.ceil(model.size / LENGTH)
             self._kept = allocate(tiles if tiles <= _MOST_TILES_KEPT else 0, 4)
-        model_term(
+        return model_term(
             self._passes, model.parameters, model.reach, self._taps, self._x,
             before, v, after, out, self._carry, self._kept, prepared, WORKSPACE,
         )  # fmt: skip

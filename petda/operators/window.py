@@ -64,9 +64,9 @@ class Window:
     def _normal_factors(self) -> tuple[np.ndarray, ...]:
         return self.H.indptr.astype(np.intp), self.H.indices.astype(np.intp), self.H.data, self.R_inverse
 
-    def add_observation_term(self, v: np.ndarray, out: np.ndarray) -> None:
-        """out += HᵀR⁻¹H v."""
-        add_normal_product(*self._normal_factors, v, out)
+    def add_observation_term(self, v: np.ndarray, out: np.ndarray) -> float:
+        """out += HᵀR⁻¹H v. Gives vᵀHᵀR⁻¹H v."""
+        return add_normal_product(*self._normal_factors, v, out)
 
     def departures(self, x: np.ndarray) -> np.ndarray:
         """d = y − 𝓗(x), for this rank's states and observations."""
