@@ -1,11 +1,14 @@
-"""The same mathematics in dense NumPy, sharing no code with petda."""
+"""The same mathematics in dense NumPy, sharing only the random numbers with petda."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+from mpi4py import MPI
 
 import petda
+from petda.parallel.layout import Layout
+from petda.parallel.random import fill_gaussian
 
 
 def rk4(f, x, h):
@@ -137,3 +140,11 @@ class Case:
             A, g, J = self.inner(x)
             x = x + np.linalg.solve(A, g).reshape(x.shape)
         return x, J
+
+
+def gaussian_block(steps, n, columns, seed):
+    """The block that petda draws for a sketch, as a dense matrix."""
+    layout = Layout(MPI.COMM_SELF, steps, n)
+    block = np.empty((columns, steps, n))
+    fill_gaussian(block, layout, seed)
+    return block.reshape(columns, -1).T

@@ -11,6 +11,7 @@ from petda.parallel.startup import one_thread_per_rank, start_mpi, start_petsc
 # Each names a module here, with `OPTIONS` and `main(session) -> exit code`.
 COMMANDS = {
     "assimilate": "find the analysis",
+    "compare": "solve one inner problem under several preconditioners",
 }
 _HELP = {"-help", "--help", "-h"}
 BAD_INPUT = 2

@@ -26,6 +26,12 @@ class Session:
     settings: Settings = SETTINGS
     progress: Callable[[str], None] = lambda text: None
     notices: list[str] = field(default_factory=list)
+    # For options that were handed on to prefixed solvers, the names under which those read them.
+    copies: dict[str, list[str]] = field(default_factory=dict)
+
+    def unread(self) -> set[str]:
+        unread = set(unread_options())
+        return {name for name in self.given if unread.issuperset(self.copies.get(name, [name]))}
 
 
 @contextlib.contextmanager

@@ -7,7 +7,6 @@ from petsc4py import PETSc
 
 from petda.errors import InputError, suggestion
 from petda.jobs.session import Session
-from petda.parallel.releases import unread_options
 
 # PETSc's names that users are likely to mean.
 _COMMON = """
@@ -40,7 +39,7 @@ def check_spelling(session: Session, known: Iterable[str], prefixes: Iterable[st
     solver_names = [name for name in known if re.match("(ksp|snes|pc)_", name)]
     known |= {prefix + name for prefix in prefixes for name in solver_names}
     plugged_in = any(name.endswith("pc_python_type") for name in session.given)
-    for name in sorted(set(session.given) & set(unread_options()) - known):
+    for name in sorted(session.unread() - known):
         bare = next((name.removeprefix(prefix) for prefix in prefixes if name.startswith(prefix)), name)
         if _READ_AT_EXIT.match(name) or _read_later(bare):
             continue
@@ -53,6 +52,6 @@ def check_spelling(session: Session, known: Iterable[str], prefixes: Iterable[st
 
 def note_unread(session: Session) -> None:
     """After the run, name the options that it never read."""
-    unread = sorted(name for name in set(session.given) & set(unread_options()) if not _READ_AT_EXIT.match(name))
+    unread = sorted(name for name in session.unread() if not _READ_AT_EXIT.match(name))
     if unread:
         session.notices.append(f"these options had no effect: {' '.join('-' + name for name in unread)}")

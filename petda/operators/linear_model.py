@@ -1,6 +1,7 @@
 """Products and solves with L, where (Lv)₀ = v₀ and (Lv)_{i+1} = v_{i+1} − M_i v_i."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from mpi4py import MPI
@@ -9,6 +10,9 @@ from petda.models.base import Linearisation
 from petda.operators.shell import event
 from petda.operators.window import StepCounts, Window
 from petda.parallel.layout import Layout
+
+# Larger groups share little more, and fall out of the cache.
+_LARGEST_GROUP = 8
 
 
 class Bidiagonal:
@@ -22,6 +26,7 @@ class Bidiagonal:
     def __init__(self, layout: Layout, counts: StepCounts) -> None:
         self.layout = layout
         self._counts = counts
+        self._sent: list[MPI.Request] = []
         self._own = int(layout.has_previous)  # Where this rank's first state is among the M_i.
 
     def count(self, kind: str, columns: int, sweep: bool = False) -> None:
@@ -41,47 +46,53 @@ class Bidiagonal:
         self.steps.adjoint(after, out[:, -1:], -1.0, self._own + self.layout.count - 1)
         self.count("adjoint", len(v))
 
-    def groups(self, columns: int) -> list[slice]:
-        """The columns in the groups that follow each other from rank to rank.
+    def pipeline(self, kind: str, columns: int) -> Iterator[slice]:
+        """The groups of columns that follow each other from rank to rank. Sweep each before taking the next.
 
         A group shares the model's stages, which cost about half a column, while the pipeline takes
-        one group per rank to fill. This size balances the two.
+        one group per rank to fill. The size balances the two.
         """
         waiting = min(self.layout.comm.size, self.layout.steps) - 1
-        size = max(1, round(math.sqrt(columns / (2 * waiting))) if waiting else columns)
-        return [slice(c, c + size) for c in range(0, columns, size)]
+        size = min(_LARGEST_GROUP, math.ceil(math.sqrt(columns / (2 * waiting))) if waiting else columns)
+        for first in range(0, columns, size):
+            yield slice(first, first + size)
+        MPI.Request.Waitall(self._sent)
+        self._sent.clear()
+        self.count(kind, columns, sweep=True)
+
+    def sweep_group(self, v: np.ndarray) -> None:
+        """v = L⁻¹ v, for one group of a `pipeline`."""
+        layout = self.layout
+        with event("Sweep"):
+            if layout.has_previous:
+                before = np.empty((len(v), 1, layout.n))
+                layout.receive_from_previous(before)
+                self.steps.tangent(before, v[:, :1])
+            self.steps.tangent(v[:, :-1], v[:, 1:], 1.0, self._own)
+            if layout.has_next:
+                self._sent.append(layout.send_forward(v[:, -1].copy()))
+
+    def sweep_group_transposed(self, v: np.ndarray) -> None:
+        """v = L⁻ᵀ v, for one group of a `pipeline`."""
+        layout = self.layout
+        with event("SweepT"):
+            if layout.has_next:
+                after = np.empty((len(v), 1, layout.n))
+                layout.receive_from_next(after)
+                self.steps.adjoint(after, v[:, -1:], 1.0, self._own + layout.count - 1)
+            self.steps.adjoint(v[:, 1:], v[:, :-1], 1.0, self._own)
+            if layout.has_previous:
+                self._sent.append(layout.send_backward(v[:, 0].copy()))
 
     def sweep(self, v: np.ndarray) -> None:
         """v = L⁻¹ v."""
-        layout, sent = self.layout, []
-        with event("Sweep"):
-            for group in self.groups(len(v)):
-                block = v[group]
-                if layout.has_previous:
-                    before = np.empty((len(block), 1, layout.n))
-                    layout.receive_from_previous(before)
-                    self.steps.tangent(before, block[:, :1])
-                self.steps.tangent(block[:, :-1], block[:, 1:], 1.0, self._own)
-                if layout.has_next:
-                    sent.append(layout.send_forward(block[:, -1].copy()))
-            MPI.Request.Waitall(sent)
-        self.count("tangent", len(v), sweep=True)
+        for group in self.pipeline("tangent", len(v)):
+            self.sweep_group(v[group])
 
     def sweep_transposed(self, v: np.ndarray) -> None:
         """v = L⁻ᵀ v."""
-        layout, sent = self.layout, []
-        with event("SweepT"):
-            for group in self.groups(len(v)):
-                block = v[group]
-                if layout.has_next:
-                    after = np.empty((len(block), 1, layout.n))
-                    layout.receive_from_next(after)
-                    self.steps.adjoint(after, block[:, -1:], 1.0, self._own + layout.count - 1)
-                self.steps.adjoint(block[:, 1:], block[:, :-1], 1.0, self._own)
-                if layout.has_previous:
-                    sent.append(layout.send_backward(block[:, 0].copy()))
-            MPI.Request.Waitall(sent)
-        self.count("adjoint", len(v), sweep=True)
+        for group in self.pipeline("adjoint", len(v)):
+            self.sweep_group_transposed(v[group])
 
     def solve(self, v: np.ndarray, out: np.ndarray) -> None:
         out[...] = v

@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petda.parallel.layout import Space
+from petda.parallel.releases import dense_rows
 
 # product(x, out) on this rank's parts: arrays of shape (columns, *space.shape) that do not overlap.
 Product = Callable[[np.ndarray, np.ndarray], None]
@@ -20,10 +21,8 @@ def event(name: str) -> PETSc.LogEvent:
 
 def block_of(dense: PETSc.Mat, space: Space, readonly: bool = False) -> np.ndarray:
     """The local part of a dense matrix, as a block with one entry for each column."""
-    columns = dense.getSize()[1]
-    if 0 in space.shape:
-        return np.empty((columns, *space.shape))
-    return dense.getDenseArray(readonly).T.reshape(columns, *space.shape)
+    rows = dense_rows(dense, readonly)
+    return rows.reshape(len(rows), *space.shape)
 
 
 class Operator:

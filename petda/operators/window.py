@@ -1,6 +1,6 @@
 """One assimilation problem, as this rank sees it."""
 
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -17,18 +17,21 @@ from petda.parallel.layout import Layout, Space
 
 @dataclass
 class StepCounts:
-    """Model steps over all ranks. `critical` counts those that no number of ranks could run at once."""
+    """Model steps over all ranks. `critical_path` counts those that no number of ranks could run at once."""
 
     nonlinear: int = 0
     tangent: int = 0
     adjoint: int = 0
-    critical: int = 0
+    critical_path: int = 0
+
+    def __sub__(self, earlier: "StepCounts") -> "StepCounts":
+        return StepCounts(*(now - then for now, then in zip(astuple(self), astuple(earlier), strict=True)))
 
     def add(self, kind: str, steps: int, columns: int = 1, sweep: bool = False) -> None:
         setattr(self, kind, getattr(self, kind) + steps * columns)
         if steps:
             # In a sweep the columns follow each other through the steps, as in a pipeline.
-            self.critical += steps + columns - 1 if sweep else columns
+            self.critical_path += steps + columns - 1 if sweep else columns
 
 
 @dataclass

@@ -5,9 +5,10 @@ import os
 
 import numpy as np
 from petsc4py import PETSc
+from slepc4py import SLEPc
 
-# The extension module links to libpetsc, so it resolves PETSc's symbols.
-_library = ctypes.CDLL(PETSc.__file__)
+# The extension module links to libslepc and libpetsc, so it resolves the symbols of both.
+_library = ctypes.CDLL(SLEPc.__file__)
 
 
 def _call(name: str, *arguments: object) -> None:
@@ -31,6 +32,19 @@ def unread_options() -> list[str]:
     unread = [os.fsdecode(names[k]).lower() for k in range(count.value)]
     _call("PetscOptionsLeftRestore", *arguments)
     return unread
+
+
+def solve_ds(ds: SLEPc.DS, size: int) -> np.ndarray:
+    """Solve a small dense problem, and give its real eigenvalues or singular values. `DS.solve` came in 3.24."""
+    values = np.empty(size)
+    _call("DSSolve", ctypes.c_void_p(ds.handle), ctypes.c_void_p(values.ctypes.data), None)
+    return values
+
+
+def dense_rows(dense: PETSc.Mat, readonly: bool = False) -> np.ndarray:
+    """A dense matrix's local memory, with a row for each of its columns. 3.18 cannot give an empty one."""
+    (local, _), (_, columns) = dense.getSizes()
+    return dense.getDenseArray(readonly).T if local else np.empty((columns, 0))
 
 
 def line_search_defaults() -> dict[str, str]:

@@ -5,8 +5,9 @@ from typing import Any
 from petda.options import Option, text
 from petda.pc.base import Preconditioner
 from petda.pc.cvt import ControlVariableTransform
+from petda.pc.rsvd import RandomisedSVD
 
-_ALL: tuple[type[Preconditioner], ...] = (ControlVariableTransform,)
+_ALL: tuple[type[Preconditioner], ...] = (ControlVariableTransform, RandomisedSVD)
 PRECONDITIONERS = {preconditioner.name: preconditioner for preconditioner in _ALL}
 
 OPTIONS: dict[str, list[Option[Any]]] = {

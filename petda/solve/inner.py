@@ -59,6 +59,11 @@ def _check_users_class(prefix: str, name: str | None) -> None:
         raise InputError(f"cannot load -{prefix}pc_python_type {name}: {error}. Give it as module.Class.") from None
 
 
+def known_types() -> list[str]:
+    """Every `-pc_type` of petda's and of PETSc's."""
+    return [*PRECONDITIONERS, *(name for key, name in vars(PETSc.PC.Type).items() if key.isupper())]
+
+
 def suitable_preconditioners(formulation: Formulation) -> list[str]:
     return ["none", *(name for name, kind in PRECONDITIONERS.items() if kind.suits(formulation)), "python"]
 
@@ -100,7 +105,7 @@ class InnerLoop(Owner):
     def _objection(self, name: str) -> str:
         if name in PRECONDITIONERS:
             return f"does not suit -formulation {self.formulation.name} as set here"
-        if name in vars(PETSc.PC.Type).values():
+        if name in known_types():
             return "needs the entries of the Hessian, which petda never forms"
         nearest = suggestion(name, [*PRECONDITIONERS, "none"])
         return "is unknown" + (f" (did you mean {nearest}?)" if nearest else "")
@@ -133,6 +138,7 @@ class InnerLoop(Owner):
             self._install(self.pc_type)
             self._choose_norm()
         self.formulation.hessian.assemble()  # Tells the preconditioner that the matrix has changed.
+        self.ksp.setOperators(self.formulation.hessian)
         self.ksp.setUp()
         if self._recorder is not None:
             self._recorder.begin(self.ksp)

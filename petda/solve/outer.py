@@ -11,6 +11,7 @@ from petda.options import Settings
 from petda.parallel.collective import Owner
 from petda.parallel.database import defaults
 from petda.parallel.releases import line_search_defaults, reason_name
+from petda.solve.acceleration import Accelerator
 from petda.solve.inner import InnerLoop, InnerRecord
 
 _DEFAULTS = {
@@ -24,6 +25,9 @@ _DEFAULTS = {
 _NOISE = 1e-11
 # An inner loop that was cut short understates the possible decrease, so it must promise this much less.
 _UNSOLVED = 1e-6
+# Acceleration starts when an outer loop promises less than this share of J, which is near the minimum,
+# yet more than this share of what the last one promised.
+_NEAR, _SLOW = 1e-3, 0.1
 _Reason = PETSc.SNES.ConvergedReason
 
 
@@ -52,12 +56,15 @@ class OuterLoop(Owner):
         snes.setJacobian(self._jacobian, formulation.hessian)
         snes.setObjective(self._objective)
         snes.setConvergenceTest(self._test)
+        self._accelerator: Accelerator | None = None
         self.inner = self.own(InnerLoop(self.own(snes.getKSP()), formulation, settings))
 
     def configure(self) -> None:
         """Read the options. Raises InputError for bad ones."""
         with defaults(_DEFAULTS | line_search_defaults(), self._settings.prefix):
             self.inner.configure(self.snes.setFromOptions)
+        if self.snes.getType() == PETSc.SNES.Type.NEWTONLS:
+            self.snes.setLineSearchPreCheck(self._accelerate)
 
     def solve(self, control: PETSc.Vec) -> None:
         """Improve the control in place. Collective."""
@@ -119,6 +126,27 @@ class OuterLoop(Owner):
             self._function(snes, control, self._gradient)
         self.records.append(self.inner.begin(self.cost))
         self._inner_is_open = True
+
+    def _accelerate(self, control: PETSc.Vec, reversed_step: PETSc.Vec) -> bool:
+        """Before the line search, put an accelerated step in Gauss–Newton's place if it does better."""
+        self._close_inner()
+        if self._accelerator is None:
+            earlier, last = (record.decrease for record in [self.records[0], *self.records][-2:])
+            if len(self.records) < 3 or not _SLOW * earlier < last < _NEAR * self.cost:
+                return False
+            self._accelerator = Accelerator(self._space.comm)
+        x, step = self._point, -self._space.read(reversed_step)
+        gradient = self._space.read(self._gradient)
+        better = self._accelerator.propose(x, gradient, step)
+        if better is None:
+            return False
+        plain = min(self.formulation.cost(x + step), self.cost)
+        downhill = self._space.comm.allreduce(np.vdot(gradient, better)) < 0
+        if not (downhill and self.formulation.cost(x + better) <= plain * (1 + _NOISE)):
+            self._accelerator.forget()
+            return False
+        self._space.write(reversed_step)[...] = -better
+        return True
 
     def _objective(self, snes: PETSc.SNES, control: PETSc.Vec) -> float:
         self._close_inner()

@@ -1,0 +1,160 @@
+"""One inner problem under several preconditioners."""
+
+import contextlib
+import re
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from petda import __version__
+from petda.errors import InputError
+from petda.formulations.base import Formulation
+from petda.jobs import outputs, start
+from petda.jobs.session import Session
+from petda.jobs.spelling import check_spelling, note_unread
+from petda.options import Option, names_in, positive, whole
+from petda.parallel.collective import Owner, on_root
+from petda.parallel.database import defaults
+from petda.pc import OPTIONS as PC_OPTIONS
+from petda.pc.sketched import Sketched
+from petda.problem import Problem
+from petda.solve import grow
+from petda.solve.inner import InnerLoop, known_types, suitable_preconditioners
+
+
+def _names(value: str) -> list[str]:
+    names = [name.strip().lower() for name in value.split(",")]
+    if len(set(names)) < len(names) or not all(re.fullmatch(r"[a-z][a-z0-9]*", name) for name in names):
+        raise ValueError("different names of letters and digits, joined by commas")
+    return names
+
+
+ENTRIES = Option(
+    "compare_pcs",
+    _names,
+    None,
+    "the entries, joined by commas: a -pc_type, or any NAME with -NAME_pc_type. Each takes -NAME_pc_… and "
+    "-NAME_ksp_…, and otherwise the plain options (default: all that suit the formulation)",
+)
+SKETCHES = Option("compare_sketches", whole(1), 3, "how many seeds each random preconditioner runs with")
+GAP = Option("compare_gap", positive, 1e-6, "the share of the whole decrease left at which a solve counts as there")
+_FILES = [outputs.SUMMARY, outputs.PLOT]
+OPTIONS: dict[str, list[Option[Any]]] = {
+    "The comparison": [ENTRIES, SKETCHES, GAP],
+    **start.OPTIONS,
+    **PC_OPTIONS,
+    "Output": list(_FILES),
+}
+_ITERATION_LIMIT = "2000"
+
+
+class _Entry(Owner):
+    """A KSP with the entry's prefix, which solves the same problem again and again."""
+
+    def __init__(self, session: Session, formulation: Formulation, name: str) -> None:
+        self.name = name
+        self._formulation = formulation
+        self.ksp = self.own(PETSc.KSP().create(session.comm))
+        self.ksp.setOptionsPrefix(f"{name}_")
+        self.inner = self.own(InnerLoop(self.ksp, formulation, session.settings.under(f"{name}_")))
+        self.inner.configure(self.ksp.setFromOptions)
+        self.inner.record_costs()
+
+    def solve(self, cost: float, rhs: PETSc.Vec, step: PETSc.Vec) -> dict[str, Any]:
+        counts = self._formulation.window.counts
+        before = replace(counts)
+        rhs.comm.barrier()
+        record = self.inner.begin(cost)
+        setup = counts - before
+        self.ksp.solve(rhs, step)
+        self.inner.end()
+        return {
+            "converged": record.solved,
+            "iterations": record.iterations,
+            "inner_costs": record.costs,
+            "seconds": [record.setup_seconds + seconds for seconds in record.seconds],
+            "setup_seconds": record.setup_seconds,
+            "inner_seconds": record.inner_seconds,
+            "model_steps": asdict(counts - before),
+            "setup_model_steps": asdict(setup),
+        }
+
+    def results(self, session: Session, cost: float, rhs: PETSc.Vec, step: PETSc.Vec) -> dict[str, Any]:
+        pc, runs = self.inner.preconditioner, []
+        random = pc if isinstance(pc, Sketched) and pc.is_random else None
+        seeds = range(random.seed, random.seed + session.settings[SKETCHES]) if random else [None]
+        for seed in seeds:
+            session.progress(f"{self.name}: run {len(runs) + 1} of {len(seeds)}")
+            if random:
+                random.seed = seed
+            runs.append({"seed": seed} | self.solve(cost, rhs, step))
+        session.notices += pc.notices if pc else []
+        return {"name": self.name, "preconditioner": self.inner.describe(), "runs": runs}
+
+
+def run(session: Session, problem: Problem) -> dict[str, Any]:
+    """The summary, which is also written and drawn on request. Collective."""
+    settings = session.settings
+    with start.Start(session, problem) as begun, contextlib.ExitStack() as stack:
+        formulation, space = begun.formulation, begun.formulation.space
+        names = settings.get(ENTRIES) or [name for name in suitable_preconditioners(formulation) if name != "python"]
+        entries = []
+        for name in names:
+            stack.enter_context(defaults(_inherited(session, name), f"{name}_"))
+            entries.append(stack.enter_context(_Entry(session, formulation, name)))
+        check_spelling(session, names_in(OPTIONS), [grow.PREFIX, *(f"{name}_" for name in names)])
+        gap, _ = settings[GAP], settings[SKETCHES]
+        outputs.check(session, begun.inputs, _FILES)
+        outputs.write_twin(session, begun.inputs)
+        point, rhs, step = begun.first_guess(), begun.own(space.vector()), begun.own(space.vector())
+        formulation.linearise(space.read(point), space.write(rhs))
+        rhs.scale(-1.0)
+        cost = formulation.cost(space.read(point))
+        results = []
+        for entry in entries:
+            with entry:  # Frees its sketch before the next entry makes one.
+                results.append(entry.results(session, cost, rhs, step))
+        note_unread(session)
+    summary = {
+        "format": outputs.SUMMARY_FORMAT,
+        "version": __version__,
+        "ranks": session.comm.size,
+        "formulation": formulation.name,
+        "cost": cost,
+        **_measure_against_lowest([run for result in results for run in result["runs"]], cost, gap),
+        "entries": results,
+        "notices": session.notices,
+    }
+    outputs.write_summary(session, summary)
+    if plot := settings.get(outputs.PLOT):
+        from petda.diagnostics.comparison_plot import draw
+
+        on_root(session.comm, lambda: draw(plot, summary))
+    return summary
+
+
+def _inherited(session: Session, name: str) -> dict[str, str]:
+    """The plain solver options, which every entry starts from, and the type that its name may stand for."""
+    shared = [option for option in session.given if re.match("(ksp|pc|sub|mg)_", option)]
+    for option in shared:
+        session.copies.setdefault(option, []).append(f"{name}_{option}")
+    options = {"ksp_max_it": _ITERATION_LIMIT} | {option: session.settings.text(option) or "" for option in shared}
+    if name in known_types():
+        options["pc_type"] = name
+    elif "pc_type" not in options and session.settings.text(f"{name}_pc_type") is None:
+        raise InputError(f"-compare_pcs: '{name}' is no preconditioner. Correct it, or add -{name}_pc_type TYPE.")
+    return options
+
+
+def _measure_against_lowest(runs: list[dict[str, Any]], cost: float, gap: float) -> dict[str, Any]:
+    """Add to each run when it came within the gap. That needs the minimum, so some run must converge."""
+    lowest = min(float(np.nanmin(run["inner_costs"])) for run in runs)
+    known = any(run["converged"] and run["inner_costs"][-1] - lowest <= gap * (cost - lowest) for run in runs)
+    for run in runs:
+        there = np.flatnonzero(np.array(run["inner_costs"]) - lowest <= gap * (cost - lowest))
+        reached = int(there[0]) if known and len(there) else None
+        run["iterations_to_gap"] = reached
+        run["seconds_to_gap"] = None if reached is None else run["seconds"][reached]
+    return {"lowest_cost": lowest, "minimum_reached": known, "gap": gap}

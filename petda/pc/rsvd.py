@@ -1,0 +1,89 @@
+"""The control variable transform with its sweeps replaced by a randomised low-rank term."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from petda.formulations.base import Formulation
+from petda.formulations.state import State
+from petda.operators.shell import Operator
+from petda.options import Option, Settings, one_of
+from petda.pc.sketched import Sketched, sketch_options
+from petda.sketches.rsvd import LowRank, rsvd
+
+OF = Option("pc_rsvd_of", one_of(("S", "L")), "S", "what is sketched: S (L⁻¹D^½ − D^½) or L (L⁻¹ − I)")
+
+
+def remainder(formulation: Formulation, of: str) -> Operator:
+    """T = L⁻¹ − I, or W = T D^½. Each group of columns is finished while it is still in the cache."""
+    L, D = formulation.L, formulation.D
+
+    def product(v: np.ndarray, out: np.ndarray) -> None:
+        for group in L.pipeline("tangent", len(v)):
+            start = v[group]
+            if of == "S":
+                D.root(v[group], start := np.empty_like(start))
+            out[group] = start
+            L.sweep_group(out[group])
+            out[group] -= start
+
+    def transposed(v: np.ndarray, out: np.ndarray) -> None:
+        for group in L.pipeline("adjoint", len(v)):
+            swept = v[group].copy()
+            L.sweep_group_transposed(swept)
+            if of == "S":
+                swept -= v[group]
+                D.root_transposed(swept, out[group])
+            else:
+                np.subtract(swept, v[group], out=out[group])
+
+    return Operator("W" if of == "S" else "T", formulation.space, product, transposed)
+
+
+class RandomisedSVD(Sketched):
+    """P = C Cᵀ, with C = (I + T̃) D^½ or C = D^½ + W̃, where the tilde is a randomised SVD.
+
+    Only the set-up sweeps in time. Applying C is local work and one reduction of `rank` numbers.
+    From Daužickaitė, Lawless, Scott and van Leeuwen, "On time-parallel preconditioning for the state
+    formulation of incremental weak constraint 4D-Var".
+    """
+
+    name = "rsvd"
+    sketch = sketch_options(name, 30)
+    options = (OF, *sketch)
+    blocks = 3
+
+    def __init__(self, formulation: Formulation, settings: Settings) -> None:
+        super().__init__(formulation, settings)
+        self._of = settings[OF]
+        self._work = np.empty((1, *formulation.space.shape))
+        self.factors: LowRank | None = None
+
+    @classmethod
+    def suits(cls, formulation: Formulation) -> bool:
+        return isinstance(formulation, State)
+
+    def update(self, A: PETSc.Mat) -> None:
+        self.objects.destroy()
+        # Without a model step there is nothing to sketch.
+        if self.rank and self.formulation.space.steps > 1:
+            sketched = self.objects.own(remainder(self.formulation, self._of).as_mat())
+            self.factors = self.objects.own(rsvd(sketched, self.probes(), self.rank))
+
+    def multiply(self, r: np.ndarray, out: np.ndarray) -> None:
+        D, factors = self.formulation.D, self.factors
+        work = self._work if len(r) == 1 else np.empty_like(out)
+        if factors is None:
+            D.apply(r, out)
+        elif self._of == "S":
+            D.root_transposed(r, work)
+            factors.add_transposed_product(r, work)
+            D.root(work, out)
+            factors.add_product(work, out)
+        else:
+            work[...] = r
+            factors.add_transposed_product(r, work)
+            D.apply(work, out)
+            factors.add_product(out, out)
+
+    def describe(self) -> str:
+        return f"rsvd of {self._of}, rank {self.rank} + {self.columns - self.rank}"

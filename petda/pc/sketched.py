@@ -1,0 +1,52 @@
+"""What the preconditioners that sketch have in common: a rank, an oversampling and a seed."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from petsc4py import PETSc
+
+from petda.errors import InputError
+from petda.formulations.base import Formulation
+from petda.operators.shell import event
+from petda.options import Option, Settings, whole
+from petda.parallel.memory import require_memory
+from petda.parallel.random import fill_gaussian
+from petda.pc.base import Preconditioner
+from petda.sketches.block import Block
+
+
+def sketch_options(name: str, rank: int) -> tuple[Option[int], Option[int], Option[int]]:
+    return (
+        Option(f"pc_{name}_rank", whole(0), rank, "the number of vectors kept"),
+        Option(f"pc_{name}_oversampling", whole(0), 5, "further columns in the sketch, which sharpen those kept"),
+        Option(f"pc_{name}_seed", whole(0), 0, "the seed of the Gaussian block"),
+    )
+
+
+class Sketched(Preconditioner):
+    sketch: ClassVar[tuple[Option[Any], ...]]
+    # How many blocks of `columns` vectors the set-up holds at once, at most.
+    blocks: ClassVar[int]
+    is_random = True
+
+    def __init__(self, formulation: Formulation, settings: Settings) -> None:
+        super().__init__(formulation, settings)
+        space = formulation.space
+        rank, oversampling, self.seed = (settings[option] for option in self.sketch)
+        self.rank, self.columns = min(rank, space.size), min(rank + oversampling, space.size)
+        option = f"-{settings.prefix}{self.sketch[0].name}"
+        if self.rank < rank:
+            self.notices.append(f"{option} {rank} is reduced to {self.rank}, the size of the problem")
+        # The small dense problems and their work arrays are on every rank.
+        doubles = self.columns * (self.blocks * float(space.sizes[0]) + 10.0 * self.columns)
+        require_memory(space.comm, doubles, f"{option} {self.rank}", "Lower the rank, or use more hosts.")
+        if self.columns * int(space.bounds[1]) * space.n > np.iinfo(PETSc.IntType).max:
+            raise InputError(f"{option} {self.rank} overflows PETSc's indices. Lower it, or use more ranks.")
+
+    def probes(self) -> Block:
+        """A new Gaussian block, the same for any number of ranks."""
+        space = self.formulation.space
+        block = Block(space, self.columns)
+        with event("Random"):
+            fill_gaussian(block.shaped(space), space, self.seed)
+        return block

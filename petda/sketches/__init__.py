@@ -1,0 +1,1 @@
+"""Randomised low-rank factorisations of any PETSc matrix. Nothing here knows about assimilation."""
