@@ -30,6 +30,10 @@ class Covariance(ABC):
         """out = C^½ v or its transpose's product, where C^½ C^{T/2} = C."""
 
     @abstractmethod
+    def solve_root(self, v: np.ndarray, out: np.ndarray) -> None:
+        """The shortest `out` that C^½ takes nearest to v. It serves a singular C too."""
+
+    @abstractmethod
     def scaled(self, factor: float) -> "Covariance":
         """The same correlations, with standard deviations `factor` times as large."""
 

@@ -34,6 +34,11 @@ class Circulant(Covariance):
     def _root(self) -> "_Filter":
         return _Filter(self.size, np.sqrt(self.spectrum))
 
+    @cached_property
+    def _inverse_root(self) -> "_Filter":
+        resolved = self.spectrum > np.finfo(float).eps * self.spectrum.max()
+        return _Filter(self.size, np.where(resolved, self.spectrum, np.inf) ** -0.5)
+
     def apply(self, v: np.ndarray, out: np.ndarray) -> None:
         self._itself(v, out)
 
@@ -42,6 +47,9 @@ class Circulant(Covariance):
 
     def root(self, v: np.ndarray, out: np.ndarray, transposed: bool = False) -> None:
         self._root(v, out)
+
+    def solve_root(self, v: np.ndarray, out: np.ndarray) -> None:
+        self._inverse_root(v, out)
 
     def scaled(self, factor: float) -> "Circulant":
         return Circulant(self.size, factor**2 * self.spectrum)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from petsc4py import PETSc
 
+from petda.errors import InputError
 from petda.operators.block_diagonal import BlockDiagonal
 from petda.operators.linear_model import LinearModel
 from petda.operators.parts import Parts
@@ -26,10 +27,14 @@ class Hessian(Operator):
         self.parts = formulation.parts
         # When set, the next product with a vector p passes this rank's share of pᵀAp to it.
         self.curvature_listener: Callable[[float], None] | None = None
+        # Each is shown every vector and its product.
+        self.product_listeners: list[Callable[[np.ndarray, np.ndarray], None]] = []
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         p, product = x.array_r, y.array_w
         self.apply(p.reshape(1, *self.domain.shape), product.reshape(1, *self.domain.shape))
+        for listener in self.product_listeners:
+            listener(p, product)
         if self.curvature_listener is not None:
             known = self.formulation.curvature
             self.curvature_listener(p @ product if known is None else known)
@@ -48,6 +53,9 @@ class Formulation(Owner, ABC):
 
     name: ClassVar[str]
     options: ClassVar[tuple[Option[Any], ...]] = ()
+    has_model_error: ClassVar[bool] = True
+    # Whether the Hessian is the identity plus the observations' term.
+    is_transformed = False
     # This rank's share of vᵀAv in the last `apply_hessian`, where that gives it for free.
     curvature: float | None = None
 
@@ -58,6 +66,11 @@ class Formulation(Owner, ABC):
         self.D = BlockDiagonal(space, window.B, window.Q)
         self.parts = self.own(Parts(window, self.L, self.D))
         self.hessian: PETSc.Mat = self.own(Hessian(self).as_mat())
+
+    @property
+    def label(self) -> str:
+        """The options that chose it."""
+        return f"-formulation {self.name}"
 
     @classmethod
     @abstractmethod
@@ -87,6 +100,16 @@ class Formulation(Owner, ABC):
     def cost(self, control: np.ndarray) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
             return self.space.comm.allreduce(float(sum(term.sum() for term in self.costs(control))))
+
+
+def require_invertible(window: Window, who: str, remedy: str) -> None:
+    for symbol, C in ("B", window.B), ("Q", window.Q):
+        if C is not None and not C.is_invertible:
+            p = symbol.lower()
+            raise InputError(
+                f"{symbol} is singular to working precision, and {who} needs its inverse. "
+                f"{remedy}, shorten -{p}_length, or choose a rougher correlation such as -{p}_type soar."
+            )
 
 
 def half_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:

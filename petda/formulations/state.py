@@ -2,20 +2,9 @@
 
 import numpy as np
 
-from petda.errors import InputError
-from petda.formulations.base import Formulation, half_products
+from petda.formulations.base import Formulation, half_products, require_invertible
 from petda.operators.window import Window
 from petda.options import Settings
-
-
-def require_invertible(window: Window, who: str) -> None:
-    for symbol, C in ("B", window.B), ("Q", window.Q):
-        if C is not None and not C.is_invertible:
-            p = symbol.lower()
-            raise InputError(
-                f"{symbol} is singular to working precision, and {who} needs its inverse. "
-                f"Shorten -{p}_length, or choose a rougher correlation such as -{p}_type soar."
-            )
 
 
 class State(Formulation):
@@ -32,7 +21,7 @@ class State(Formulation):
 
     @classmethod
     def from_settings(cls, window: Window, settings: Settings) -> "State":
-        require_invertible(window, "the state formulation")
+        require_invertible(window, "the state formulation", "Use -formulation forcing")
         return cls(window)
 
     def set_control(self, x: np.ndarray, control: np.ndarray) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -18,16 +19,20 @@ from petda.options import Option, names_in, positive, whole
 from petda.parallel.collective import Owner, on_root
 from petda.parallel.database import defaults
 from petda.pc import OPTIONS as PC_OPTIONS
+from petda.pc.lmp_sources import SOURCES
 from petda.pc.sketched import Sketched
 from petda.problem import Problem
 from petda.solve import grow
 from petda.solve.inner import InnerLoop, known_types, suitable_preconditioners
+from petda.solve.outer import OuterLoop
 
 
 def _names(value: str) -> list[str]:
     names = [name.strip().lower() for name in value.split(",")]
-    if len(set(names)) < len(names) or not all(re.fullmatch(r"[a-z][a-z0-9]*", name) for name in names):
-        raise ValueError("different names of letters and digits, joined by commas")
+    if len(set(names)) < len(names) or not all(re.fullmatch(r"[a-z][a-z0-9_]*", name) for name in names):
+        raise ValueError("different names of letters, digits and _, joined by commas")
+    if _EARLIER in names:
+        raise ValueError(f"other names than '{_EARLIER}'")
     return names
 
 
@@ -35,19 +40,21 @@ ENTRIES = Option(
     "compare_pcs",
     _names,
     None,
-    "the entries, joined by commas: a -pc_type, or any NAME with -NAME_pc_type. Each takes -NAME_pc_… and "
+    "the entries, joined by commas: a -pc_type, a -pc_lmp_source, or any NAME with -NAME_pc_type. Each takes -NAME_pc_… and "
     "-NAME_ksp_…, and otherwise the plain options (default: all that suit the formulation)",
 )
 SKETCHES = Option("compare_sketches", whole(1), 3, "how many seeds each random preconditioner runs with")
 GAP = Option("compare_gap", positive, 1e-6, "the share of the whole decrease left at which a solve counts as there")
+OUTER = Option("compare_outer", whole(1), 1, "which inner loop; those before it take -earlier_… options, and no entry")
 _FILES = [outputs.SUMMARY, outputs.PLOT]
 OPTIONS: dict[str, list[Option[Any]]] = {
-    "The comparison": [ENTRIES, SKETCHES, GAP],
+    "The comparison": [ENTRIES, SKETCHES, GAP, OUTER],
     **start.OPTIONS,
     **PC_OPTIONS,
     "Output": list(_FILES),
 }
 _ITERATION_LIMIT = "2000"
+_EARLIER = "earlier"
 
 
 class _Entry(Owner):
@@ -55,6 +62,7 @@ class _Entry(Owner):
 
     def __init__(self, session: Session, formulation: Formulation, name: str) -> None:
         self.name = name
+        self._number = session.settings[OUTER]
         self._formulation = formulation
         self.ksp = self.own(PETSc.KSP().create(session.comm))
         self.ksp.setOptionsPrefix(f"{name}_")
@@ -62,11 +70,15 @@ class _Entry(Owner):
         self.inner.configure(self.ksp.setFromOptions)
         self.inner.record_costs()
 
+    def watch(self, number: int) -> None:
+        if self.inner.preconditioner is not None:
+            self.inner.preconditioner.before_inner_loop(number)
+
     def solve(self, cost: float, rhs: PETSc.Vec, step: PETSc.Vec) -> dict[str, Any]:
         counts = self._formulation.window.counts
         before = replace(counts)
         rhs.comm.barrier()
-        record = self.inner.begin(cost)
+        record = self.inner.begin(cost, self._number)
         setup = counts - before
         self.ksp.solve(rhs, step)
         self.inner.end()
@@ -104,15 +116,19 @@ def run(session: Session, problem: Problem) -> dict[str, Any]:
         for name in names:
             stack.enter_context(defaults(_inherited(session, name), f"{name}_"))
             entries.append(stack.enter_context(_Entry(session, formulation, name)))
-        check_spelling(session, names_in(OPTIONS), [grow.PREFIX, *(f"{name}_" for name in names)])
+        earlier = stack.enter_context(_earlier_loops(session, formulation, entries))
+        check_spelling(session, names_in(OPTIONS), [grow.PREFIX, *(f"{name}_" for name in [*names, _EARLIER])])
         gap, _ = settings[GAP], settings[SKETCHES]
         outputs.check(session, begun.inputs, _FILES)
         outputs.write_twin(session, begun.inputs)
         point, rhs, step = begun.first_guess(), begun.own(space.vector()), begun.own(space.vector())
+        earlier(point)
         formulation.linearise(space.read(point), space.write(rhs))
         rhs.scale(-1.0)
         cost = formulation.cost(space.read(point))
         results = []
+        for entry in entries:
+            entry.watch(settings[OUTER])
         for entry in entries:
             with entry:  # Frees its sketch before the next entry makes one.
                 results.append(entry.results(session, cost, rhs, step))
@@ -122,6 +138,7 @@ def run(session: Session, problem: Problem) -> dict[str, Any]:
         "version": __version__,
         "ranks": session.comm.size,
         "formulation": formulation.name,
+        "inner_loop": settings[OUTER],
         "cost": cost,
         **_measure_against_lowest([run for result in results for run in result["runs"]], cost, gap),
         "entries": results,
@@ -135,12 +152,46 @@ def run(session: Session, problem: Problem) -> dict[str, Any]:
     return summary
 
 
-def _inherited(session: Session, name: str) -> dict[str, str]:
-    """The plain solver options, which every entry starts from, and the type that its name may stand for."""
-    shared = [option for option in session.given if re.match("(ksp|pc|sub|mg)_", option)]
+@contextlib.contextmanager
+def _earlier_loops(
+    session: Session, formulation: Formulation, entries: list[_Entry]
+) -> Iterator[Callable[[PETSc.Vec], None]]:
+    """A function that takes the outer steps before the compared one, while the entries look on."""
+    count = session.settings[OUTER] - 1
+    if not count:
+        yield lambda point: None
+        return
+
+    def watch(number: int) -> None:
+        for entry in entries:
+            entry.watch(number)
+
+    def advance(point: PETSc.Vec) -> None:
+        outer.solve(point)
+        if len(outer.records) < count or not np.isfinite(outer.cost):
+            raise InputError(f"the outer loop ends before inner loop {count + 1}. Lower -compare_outer.")
+
+    options = _shared(session, _EARLIER, "ksp|snes") | {"snes_max_it": str(count)}
+    settings = session.settings.under(f"{_EARLIER}_")
+    with defaults(options, settings.prefix), OuterLoop(formulation, settings, tolerance=0.0) as outer:
+        outer.configure()
+        outer.on_inner_loop = watch
+        yield advance
+
+
+def _shared(session: Session, name: str, kinds: str) -> dict[str, str]:
+    """The plain options of these kinds, for the solver with that name to start from."""
+    shared = [option for option in session.given if re.match(f"({kinds})_", option)]
     for option in shared:
         session.copies.setdefault(option, []).append(f"{name}_{option}")
-    options = {"ksp_max_it": _ITERATION_LIMIT} | {option: session.settings.text(option) or "" for option in shared}
+    return {"ksp_max_it": _ITERATION_LIMIT} | {option: session.settings.text(option) or "" for option in shared}
+
+
+def _inherited(session: Session, name: str) -> dict[str, str]:
+    """An entry's defaults, with the type that its name may stand for."""
+    options = _shared(session, name, "ksp|pc|sub|mg")
+    if name in SOURCES:
+        return options | {"pc_type": "lmp", "pc_lmp_source": name}
     if name in known_types():
         options["pc_type"] = name
     elif "pc_type" not in options and session.settings.text(f"{name}_pc_type") is None:

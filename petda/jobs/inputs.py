@@ -9,6 +9,7 @@ import numpy as np
 
 from petda import covariances
 from petda.errors import InputError
+from petda.formulations import FORMULATION, FORMULATIONS
 from petda.io.background import as_state, read_background, split_variable
 from petda.io.observations import read_observations
 from petda.io.table import is_number
@@ -157,5 +158,6 @@ def _layout(session: Session, last_step: int, n: int) -> Layout:
 
 
 def _covariances(settings: Settings, layout: Layout) -> tuple[covariances.Covariance, covariances.Covariance | None]:
+    needs_Q = layout.steps > 1 and FORMULATIONS[settings[FORMULATION]].has_model_error
     B = covariances.covariance_from(settings, "b_", layout.n)
-    return B, covariances.covariance_from(settings, "q_", layout.n) if layout.steps > 1 else None
+    return B, covariances.covariance_from(settings, "q_", layout.n) if needs_Q else None

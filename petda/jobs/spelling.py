@@ -14,6 +14,7 @@ _COMMON = """
     ksp_monitor_true_residual ksp_monitor_singular_value pc_type pc_python_type
     snes_type snes_rtol snes_atol snes_stol snes_max_it snes_monitor snes_view snes_converged_reason
     snes_linesearch_type snes_linesearch_monitor log_view options_file options_left options_view help
+    pc_lmp_eps_type pc_lmp_eps_tol pc_lmp_eps_max_it pc_lmp_eps_ncv pc_lmp_eps_monitor
 """.split()  # noqa: SIM905
 _READ_AT_EXIT = re.compile(r"(log_view|log_trace|options_(left|view)|(malloc|memory|objects)_|citations)")
 
@@ -26,7 +27,8 @@ def _read_later(name: str) -> bool:
         for key, kind in vars(types).items()
         if key.isupper()
     )
-    return re.match(rf"({kinds}|sub|mg|mat|vec|bv|ksp_ksp|snes_(view|test|compare)|pc_view)(_|$)", name) is not None
+    inner = "sub|mg|mat|vec|bv|ksp_ksp|pc_lmp_(st|bv|ds|eps_(view|converged|error))"
+    return re.match(rf"({kinds}|{inner}|snes_(view|test|compare)|pc_view)(_|$)", name) is not None
 
 
 def check_spelling(session: Session, known: Iterable[str], prefixes: Iterable[str] = ()) -> None:

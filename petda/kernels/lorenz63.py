@@ -19,7 +19,7 @@ def _tendency(z: np.ndarray, out: np.ndarray) -> None:
 
 @kernel(types.float64, reads(2), writes(2), writes(3))
 def step(dt: float, x: np.ndarray, out: np.ndarray, jacobians: np.ndarray) -> None:
-    """out[i] = 𝓜(x[i]) in increasing i, and its derivative if `jacobians` has room for it."""
+    """out[i] += 𝓜(x[i]) in increasing i, and its derivative if `jacobians` has room for it."""
     columns = 1 + jacobians.shape[2]
     start, stage = np.zeros((3, columns)), np.empty((3, columns))
     slope, total = np.empty((3, columns)), np.empty((3, columns))
@@ -37,6 +37,6 @@ def step(dt: float, x: np.ndarray, out: np.ndarray, jacobians: np.ndarray) -> No
                     total[r, c] += weight * dt * slope[r, c]
                     stage[r, c] = start[r, c] + advance * dt * slope[r, c]
         for r in range(3):
-            out[i, r] = total[r, 0]
+            out[i, r] += total[r, 0]
             for c in range(1, columns):
                 jacobians[i, r, c - 1] = total[r, c]

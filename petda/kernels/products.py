@@ -48,6 +48,30 @@ def add_normal_product(
     return dot
 
 
+@kernel(_INDICES, _INDICES, reads(1), reads(3), writes(2))
+def sparse_product(starts: np.ndarray, indices: np.ndarray, data: np.ndarray, v: np.ndarray, out: np.ndarray) -> None:
+    """out[c] = H v[c], with H and v as in `add_normal_product`."""
+    for c in range(v.shape[0]):
+        source = row_at(v, (c, 0))
+        for r in range(out.shape[1]):
+            total = 0.0
+            for k in range(starts[r], starts[r + 1]):
+                total += data[k] * source[indices[k]]
+            out[c, r] = total
+
+
+@kernel(_INDICES, _INDICES, reads(1), reads(2), writes(3))
+def add_sparse_transposed(
+    starts: np.ndarray, indices: np.ndarray, data: np.ndarray, d: np.ndarray, out: np.ndarray
+) -> None:
+    """out[c] += Hᵀ d[c]."""
+    for c in range(d.shape[0]):
+        target = row_at(out, (c, 0))
+        for r in range(d.shape[1]):
+            for k in range(starts[r], starts[r + 1]):
+                target[indices[k]] += data[k] * d[c, r]
+
+
 @internal
 def _convolve_tile(taps: Any, V: Any, out: Any, length: int) -> None:
     """Four positions at once, so that each tap costs two loads for eight terms."""

@@ -53,8 +53,8 @@ class Model(ABC):
         """`size` is what the options or the background say, if either does."""
 
     @abstractmethod
-    def advance(self, x: np.ndarray, out: np.ndarray, first_step: int) -> None:
-        """out[i] = 𝓜(x[i]), where x[0] is the state at `first_step`."""
+    def advance(self, x: np.ndarray, out: np.ndarray, first_step: int, add: bool = False) -> None:
+        """out[i] = 𝓜(x[i]), or out[i] += that, where x[0] is the state at `first_step`."""
 
     @abstractmethod
     def linearise(self, x: np.ndarray, first_step: int) -> Linearisation:

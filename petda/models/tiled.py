@@ -29,8 +29,9 @@ class TiledModel(Model):
         passes = self.addresses["prepare"], self.addresses[name]
         run_steps(passes, self.parameters, sum(self.reach), x, v, out, scale, name == "adjoint", WORKSPACE)
 
-    def advance(self, x: np.ndarray, out: np.ndarray, first_step: int) -> None:
-        out[...] = 0.0
+    def advance(self, x: np.ndarray, out: np.ndarray, first_step: int, add: bool = False) -> None:
+        if not add:
+            out[...] = 0.0
         self.accumulate("step", x, x[None], out[None], 1.0)
 
     def fuses(self, taps: np.ndarray) -> bool:

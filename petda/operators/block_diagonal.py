@@ -10,6 +10,7 @@ from petda.parallel.layout import Layout
 
 class BlockDiagonal:
     def __init__(self, layout: Layout, B: Covariance, Q: Covariance | None) -> None:
+        self.layout = layout
         own_start = int(layout.has_start)
         self._parts = [(B, slice(0, 1))] * own_start
         if layout.count > own_start:
@@ -30,6 +31,10 @@ class BlockDiagonal:
     def root(self, v: np.ndarray, out: np.ndarray) -> None:
         for C, part, result in self._split(v, out):
             C.root(part, result)
+
+    def solve_root(self, v: np.ndarray, out: np.ndarray) -> None:
+        for C, part, result in self._split(v, out):
+            C.solve_root(part, result)
 
     def root_transposed(self, v: np.ndarray, out: np.ndarray) -> None:
         for C, part, result in self._split(v, out):

@@ -1,5 +1,6 @@
 """Products and solves with L, where (Lv)₀ = v₀ and (Lv)_{i+1} = v_{i+1} − M_i v_i."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 
@@ -12,7 +13,7 @@ from petda.operators.window import StepCounts, Window
 from petda.parallel.layout import Layout
 
 # Larger groups share little more, and fall out of the cache.
-_LARGEST_GROUP = 8
+LARGEST_GROUP = 8
 
 
 class Bidiagonal:
@@ -53,7 +54,7 @@ class Bidiagonal:
         one group per rank to fill. The size balances the two.
         """
         waiting = min(self.layout.comm.size, self.layout.steps) - 1
-        size = min(_LARGEST_GROUP, math.ceil(math.sqrt(columns / (2 * waiting))) if waiting else columns)
+        size = min(LARGEST_GROUP, math.ceil(math.sqrt(columns / (2 * waiting))) if waiting else columns)
         for first in range(0, columns, size):
             yield slice(first, first + size)
         MPI.Request.Waitall(self._sent)
@@ -112,9 +113,24 @@ class LinearModel(Bidiagonal):
         self._states = np.empty((self._own + self.layout.count, self.layout.n))
 
     def linearise(self, x: np.ndarray) -> None:
-        layout, window = self.layout, self._window
         with event("Linearise"):
-            self._states[: self._own] = layout.state_before(x[None])[0]
+            self._states[: self._own] = self.layout.state_before(x[None])[0]
             self._states[self._own :] = x
-            starts = self._states if layout.has_next else self._states[:-1]
-            self.steps = window.model.linearise(starts, window.first_step + layout.first - self._own)
+            self.steps = self._derivatives(self._states)
+
+    def _derivatives(self, states: np.ndarray) -> Linearisation:
+        layout, window = self.layout, self._window
+        starts = states if layout.has_next else states[:-1]
+        return window.model.linearise(starts, window.first_step + layout.first - self._own)
+
+    def states(self) -> np.ndarray:
+        """What `along` needs to come back to the current linearisation."""
+        return self._states.copy()
+
+    @contextlib.contextmanager
+    def along(self, states: np.ndarray) -> Iterator[None]:
+        current, self.steps = self.steps, self._derivatives(states)
+        try:
+            yield
+        finally:
+            self.steps = current

@@ -10,6 +10,7 @@ from petda.operators.linear_model import LinearModel
 from petda.operators.shell import Operator, Product
 from petda.operators.window import Window
 from petda.parallel.collective import Owner
+from petda.parallel.layout import Space
 
 
 class Parts(Owner):
@@ -20,42 +21,33 @@ class Parts(Owner):
         self._L = L
         self._D = D
 
-    def _square(self, name: str, product: Product, transposed: Product | None = None) -> PETSc.Mat:
-        return self.own(Operator(name, self._window.layout, product, transposed).as_mat())
+    def _square(self, name: str, space: Space, product: Product, transposed: Product | None = None) -> PETSc.Mat:
+        return self.own(Operator(name, space, product, transposed).as_mat())
 
     @cached_property
     def L(self) -> PETSc.Mat:
-        return self._square("L", self._L.apply, self._L.apply_transposed)
+        return self._square("L", self._L.layout, self._L.apply, self._L.apply_transposed)
 
     @cached_property
     def L_inverse(self) -> PETSc.Mat:
-        return self._square("LInverse", self._L.solve, self._L.solve_transposed)
+        return self._square("LInverse", self._L.layout, self._L.solve, self._L.solve_transposed)
 
     @cached_property
     def D(self) -> PETSc.Mat:
-        return self._square("D", self._D.apply)
+        return self._square("D", self._D.layout, self._D.apply)
 
     @cached_property
     def D_inverse(self) -> PETSc.Mat:
-        return self._square("DInverse", self._D.solve)
+        return self._square("DInverse", self._D.layout, self._D.solve)
 
     @cached_property
     def D_root(self) -> PETSc.Mat:
-        return self._square("DRoot", self._D.root, self._D.root_transposed)
+        return self._square("DRoot", self._D.layout, self._D.root, self._D.root_transposed)
 
     @cached_property
     def H(self) -> PETSc.Mat:
         window = self._window
-
-        def observe(v: np.ndarray, out: np.ndarray) -> None:
-            for column, result in zip(v, out, strict=True):
-                result[:] = window.H @ column.ravel()
-
-        def spread(d: np.ndarray, out: np.ndarray) -> None:
-            for column, result in zip(d, out, strict=True):
-                result[:] = (window.H.T @ column).reshape(result.shape)
-
-        return self.own(Operator("H", window.layout, observe, spread, window.observation_space).as_mat())
+        return self.own(Operator("H", window.layout, window.observe, window.spread, window.observation_space).as_mat())
 
     @cached_property
     def R_inverse(self) -> PETSc.Mat:

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from petda.covariances.base import Covariance
 from petda.errors import InputError
-from petda.kernels.products import add_normal_product
+from petda.kernels.products import add_normal_product, add_sparse_transposed, sparse_product
 from petda.models.base import Model
 from petda.observations.network import Network
 from petda.operators.shell import event
@@ -64,12 +64,21 @@ class Window:
         return self.local_observations.sigma**-2.0
 
     @cached_property
-    def _normal_factors(self) -> tuple[np.ndarray, ...]:
-        return self.H.indptr.astype(np.intp), self.H.indices.astype(np.intp), self.H.data, self.R_inverse
+    def _compressed_H(self) -> tuple[np.ndarray, ...]:
+        return self.H.indptr.astype(np.intp), self.H.indices.astype(np.intp), self.H.data
 
     def add_observation_term(self, v: np.ndarray, out: np.ndarray) -> float:
         """out += HᵀR⁻¹H v. Gives vᵀHᵀR⁻¹H v."""
-        return add_normal_product(*self._normal_factors, v, out)
+        return add_normal_product(*self._compressed_H, self.R_inverse, v, out)
+
+    def observe(self, v: np.ndarray, out: np.ndarray) -> None:
+        """out = H v, for a block."""
+        sparse_product(*self._compressed_H, v, out)
+
+    def spread(self, d: np.ndarray, out: np.ndarray) -> None:
+        """out = Hᵀ d, for a block."""
+        out[...] = 0.0
+        add_sparse_transposed(*self._compressed_H, d, out)
 
     def departures(self, x: np.ndarray) -> np.ndarray:
         """d = y − 𝓗(x), for this rank's states and observations."""
@@ -97,16 +106,19 @@ class Window:
             np.subtract(x, out, out=out)
         self.counts.add("nonlinear", layout.steps - 1)
 
-    def forecast(self, x: np.ndarray, after: int = 0) -> None:
-        """Replace the states after step `after` by the model's run from there. Collective."""
+    def forecast(self, x: np.ndarray, after: int = 0, forced: bool = False) -> None:
+        """Replace the states after step `after` by the model's run from there. Collective.
+
+        If `forced`, they hold the model errors to add at each step.
+        """
         layout = self.layout
         with event("Forecast"):
             if layout.has_previous and layout.first > after:
                 before = np.empty((1, layout.n))
                 layout.receive_from_previous(before)
-                self.model.advance(before, x[:1], self.first_step + layout.first - 1)
+                self.model.advance(before, x[:1], self.first_step + layout.first - 1, forced)
             kept = max(after - layout.first, 0)
-            self.model.advance(x[kept:-1], x[kept + 1 :], self.first_step + layout.first + kept)
+            self.model.advance(x[kept:-1], x[kept + 1 :], self.first_step + layout.first + kept, forced)
             if layout.has_next and layout.stop > after:
                 layout.send_forward(x[-1]).Wait()
         self.counts.add("nonlinear", layout.steps - 1 - after, sweep=True)

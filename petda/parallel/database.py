@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping
 
 from petsc4py import PETSc
 
+from petda.errors import InputError
 from petda.options import Settings
-from petda.parallel.releases import option_text
+from petda.parallel.releases import explain, option_text
 
 SETTINGS = Settings(option_text)
 
@@ -30,6 +31,15 @@ def overriding(options: Mapping[str, str | None]) -> Iterator[None]:
         for name, text in earlier.items():
             _set(name, text)
             option_text(name)  # Setting an option marks it as unread again.
+
+
+@contextlib.contextmanager
+def petsc_errors_as_input(what: str) -> Iterator[None]:
+    """For calls that fail only on bad options, and then on every rank."""
+    try:
+        yield
+    except PETSc.Error as error:
+        raise InputError(f"PETSc refuses {what}: {explain(error)}.") from None
 
 
 def defaults(options: Mapping[str, str], prefix: str = "") -> contextlib.AbstractContextManager[None]:

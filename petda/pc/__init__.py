@@ -5,9 +5,10 @@ from typing import Any
 from petda.options import Option, text
 from petda.pc.base import Preconditioner
 from petda.pc.cvt import ControlVariableTransform
+from petda.pc.lmp import LimitedMemory
 from petda.pc.rsvd import RandomisedSVD
 
-_ALL: tuple[type[Preconditioner], ...] = (ControlVariableTransform, RandomisedSVD)
+_ALL: tuple[type[Preconditioner], ...] = (ControlVariableTransform, RandomisedSVD, LimitedMemory)
 PRECONDITIONERS = {preconditioner.name: preconditioner for preconditioner in _ALL}
 
 OPTIONS: dict[str, list[Option[Any]]] = {

@@ -27,6 +27,9 @@ class Preconditioner(ABC):
     @abstractmethod
     def suits(cls, formulation: Formulation) -> bool: ...
 
+    def before_inner_loop(self, number: int) -> None:  # noqa: B027
+        """Told of every inner loop, counting from 1, also of those that run without this preconditioner."""
+
     @abstractmethod
     def update(self, A: PETSc.Mat) -> None:
         """Follow the Hessian to a new linearisation. Collective."""

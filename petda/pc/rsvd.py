@@ -50,13 +50,13 @@ class RandomisedSVD(Sketched):
     name = "rsvd"
     sketch = sketch_options(name, 30)
     options = (OF, *sketch)
-    blocks = 3
 
     def __init__(self, formulation: Formulation, settings: Settings) -> None:
         super().__init__(formulation, settings)
         self._of = settings[OF]
         self._work = np.empty((1, *formulation.space.shape))
         self.factors: LowRank | None = None
+        self.require_room(3 * self.columns)
 
     @classmethod
     def suits(cls, formulation: Formulation) -> bool:

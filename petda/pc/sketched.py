@@ -25,8 +25,6 @@ def sketch_options(name: str, rank: int) -> tuple[Option[int], Option[int], Opti
 
 class Sketched(Preconditioner):
     sketch: ClassVar[tuple[Option[Any], ...]]
-    # How many blocks of `columns` vectors the set-up holds at once, at most.
-    blocks: ClassVar[int]
     is_random = True
 
     def __init__(self, formulation: Formulation, settings: Settings) -> None:
@@ -34,14 +32,18 @@ class Sketched(Preconditioner):
         space = formulation.space
         rank, oversampling, self.seed = (settings[option] for option in self.sketch)
         self.rank, self.columns = min(rank, space.size), min(rank + oversampling, space.size)
-        option = f"-{settings.prefix}{self.sketch[0].name}"
+        self._option = f"-{settings.prefix}{self.sketch[0].name}"
         if self.rank < rank:
-            self.notices.append(f"{option} {rank} is reduced to {self.rank}, the size of the problem")
+            self.notices.append(f"{self._option} {rank} is reduced to {self.rank}, the size of the problem")
+
+    def require_room(self, vectors: int) -> None:
+        """Refuse a rank for which the set-up cannot hold that many vectors. Collective."""
+        space, what = self.formulation.space, f"{self._option} {self.rank}"
         # The small dense problems and their work arrays are on every rank.
-        doubles = self.columns * (self.blocks * float(space.sizes[0]) + 10.0 * self.columns)
-        require_memory(space.comm, doubles, f"{option} {self.rank}", "Lower the rank, or use more hosts.")
+        doubles = vectors * float(space.sizes[0]) + 10.0 * self.columns**2
+        require_memory(space.comm, doubles, what, "Lower the rank, or use more hosts.")
         if self.columns * int(space.bounds[1]) * space.n > np.iinfo(PETSc.IntType).max:
-            raise InputError(f"{option} {self.rank} overflows PETSc's indices. Lower it, or use more ranks.")
+            raise InputError(f"{what} overflows PETSc's indices. Lower it, or use more ranks.")
 
     def probes(self) -> Block:
         """A new Gaussian block, the same for any number of ranks."""

@@ -65,6 +65,8 @@ class Fit:
     def _stretch(self, first: int, stop: int) -> Stretch:
         steps = slice(first, stop)
         cost = self.prior[steps].sum() + self.misfit[steps].sum()
+        if first == 0 and stop < len(self.prior):
+            cost -= self.prior[0]  # All observations pull on the background, so its term belongs to no part.
         return Stretch(first, stop - 1, float(cost), int(self.observations[steps].sum()))
 
     def stretches(self) -> list[Stretch]:
@@ -79,14 +81,14 @@ class Fit:
                 held = 0
         return [self._stretch(first, stop) for first, stop in itertools.pairwise([*cuts, len(self.prior)])]
 
-    def suspect(self) -> Stretch | None:
+    def suspect(self, false_alarm_rate: float = _FALSE_ALARM_RATE) -> Stretch | None:
         """The whole window, or else its worst stretch, if that fits far worse than chance allows."""
         parts = self.stretches()
         if not parts:
             return None
         for part in self._stretch(0, len(self.prior)), *sorted(parts, key=lambda part: -part.ratio):
             chance = scipy.special.chdtrc(part.observations, 2 * part.cost)
-            if not (part.ratio <= _RATIO_LIMIT or chance * len(parts) > _FALSE_ALARM_RATE):
+            if not (part.ratio <= _RATIO_LIMIT or chance * len(parts) > false_alarm_rate):
                 return part
         return None
 

@@ -3,6 +3,7 @@
 On a long window of a chaotic model, Gauss–Newton from the background's forecast ends in a wrong
 minimum. So assimilate a few steps, lengthen the window with a forecast, and assimilate again. Only
 a trailing stretch is solved again each time, which keeps the cost linear in the window's length.
+Under the strong constraint no state can be frozen, so there the whole window is solved each time.
 """
 
 from collections.abc import Callable
@@ -10,9 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from petda.formulations.base import Formulation
+from petda.formulations.forcing import Forcing, Strong
 from petda.formulations.state import State
 from petda.operators.window import Window
-from petda.parallel.collective import Owner
 from petda.parallel.database import SETTINGS, defaults
 from petda.parallel.layout import Layout
 from petda.solve.fit import Fit
@@ -32,16 +34,23 @@ _INFLATIONS = (10.0, 100.0)
 Progress = Callable[[str], None]
 
 
+def _formulate(window: Window) -> Formulation:
+    """The state formulation is the least nonlinear, so it serves wherever it can, whichever the user chose."""
+    if window.Q is None:
+        return Strong(window)
+    return State(window) if window.B.is_invertible and window.Q.is_invertible else Forcing(window)
+
+
 def check_options(window: Window) -> None:
     """Read the first guess's solver options before any work, so that bad ones are refused."""
-    with State(_part(window, 0, 1, window.background)) as state, Owner() as owner:
-        _solver(state, owner)
+    with _formulate(_part(window, 0, 1, window.background)) as formulation:
+        _solver(formulation)
 
 
 def grow(window: Window, x: np.ndarray, progress: Progress) -> None:
     """Write the first guess to x. Collective."""
     _grow_once(window, x, progress)
-    if window.Q is None or _fit(window, x).suspect() is None:
+    if window.Q is None or _minimise(window, x, solve=False).suspect() is None:
         return
     best = _minimise(window, x)
     candidate = np.empty_like(x)
@@ -55,27 +64,22 @@ def grow(window: Window, x: np.ndarray, progress: Progress) -> None:
             best, x[...] = fit, candidate
 
 
-def _fit(window: Window, x: np.ndarray) -> Fit:
-    with State(window) as state, np.errstate(over="ignore", invalid="ignore"):
-        return Fit.of(state, x)
-
-
-def _solver(state: State, owner: Owner) -> OuterLoop:
-    outer = owner.own(OuterLoop(state, SETTINGS.under(PREFIX), _TOLERANCE))
+def _solver(formulation: Formulation) -> OuterLoop:
+    outer = formulation.own(OuterLoop(formulation, SETTINGS.under(PREFIX), _TOLERANCE))
     with defaults(_DEFAULTS, PREFIX):
         outer.configure()
     return outer
 
 
-def _minimise(window: Window, x: np.ndarray) -> Fit:
-    with State(window) as state, Owner() as owner:
-        control = owner.own(window.layout.vector())
-        window.layout.write(control)[...] = x
-        if np.isfinite(state.cost(x)):
-            _solver(state, owner).solve(control)
-        x[...] = window.layout.read(control)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return Fit.of(state, x)
+def _minimise(window: Window, x: np.ndarray, solve: bool = True) -> Fit:
+    with _formulate(window) as formulation, np.errstate(over="ignore", invalid="ignore"):
+        space = formulation.space
+        control = formulation.own(space.vector())
+        formulation.set_control(x, space.write(control))
+        if solve and np.isfinite(formulation.cost(space.read(control))):
+            _solver(formulation).solve(control)
+            x[...] = formulation.trajectory(space.read(control))
+        return Fit.of(formulation, space.read(control))
 
 
 def _part(window: Window, first: int, stop: int, prior: np.ndarray) -> Window:
@@ -84,7 +88,6 @@ def _part(window: Window, first: int, stop: int, prior: np.ndarray) -> Window:
         window,
         background=prior,
         B=window.Q if first and window.Q else window.B,
-        Q=window.Q if stop - first > 1 else None,
         observations=window.observations.between(first, stop),
         layout=Layout(window.layout.comm, stop - first, window.layout.n),
         first_step=window.first_step + first,
@@ -100,7 +103,7 @@ def _grow_once(window: Window, x: np.ndarray, progress: Progress) -> None:
     done, limit = 0, _FIRST_STRIDE
     while len(waiting := observed[np.searchsorted(observed, done + bool(ends)) :]):
         end = _extend(window, x, done, max(int(waiting[0]), min(done + limit, int(observed[-1]))), waiting[0])
-        first = ends[-_STRIDES_SOLVED] + 1 if len(ends) >= _STRIDES_SOLVED else 0
+        first = ends[-_STRIDES_SOLVED] + 1 if len(ends) >= _STRIDES_SOLVED and window.Q else 0
         prior = window.background.copy()
         if first:
             window.model.advance(layout.state(x, first - 1)[None], prior[None], window.first_step + first - 1)

@@ -1,9 +1,8 @@
 """The inner loop: PETSc's KSP on the Gauss–Newton system, with a record of its quadratic cost."""
 
-import contextlib
 import importlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,8 +12,7 @@ from petda.errors import InputError, suggestion
 from petda.formulations.base import Formulation
 from petda.options import Settings
 from petda.parallel.collective import Owner, together
-from petda.parallel.database import defaults, overriding
-from petda.parallel.releases import explain
+from petda.parallel.database import defaults, overriding, petsc_errors_as_input
 from petda.pc import PRECONDITIONERS, Preconditioner
 from petda.pc.default import choose
 from petda.solve.costs import CostRecorder
@@ -36,14 +34,6 @@ class InnerRecord:
     decrease: float = 0.0
     costs: list[float] = field(default_factory=list)
     seconds: list[float] = field(default_factory=list)
-
-
-@contextlib.contextmanager
-def petsc_errors_as_input(what: str) -> Iterator[None]:
-    try:
-        yield
-    except PETSc.Error as error:
-        raise InputError(f"PETSc refuses {what}: {explain(error)}.") from None
 
 
 def _check_users_class(prefix: str, name: str | None) -> None:
@@ -104,7 +94,7 @@ class InnerLoop(Owner):
 
     def _objection(self, name: str) -> str:
         if name in PRECONDITIONERS:
-            return f"does not suit -formulation {self.formulation.name} as set here"
+            return f"does not suit {self.formulation.label}"
         if name in known_types():
             return "needs the entries of the Hessian, which petda never forms"
         nearest = suggestion(name, [*PRECONDITIONERS, "none"])
@@ -130,13 +120,15 @@ class InnerLoop(Owner):
         self._recorder = self.own(CostRecorder(self.formulation, self._settings))
         self.ksp.setMonitor(self._monitor)
 
-    def begin(self, cost: float) -> InnerRecord:
-        """Set up for the formulation's current linearisation, at which J = `cost`. Collective."""
+    def begin(self, cost: float, number: int) -> InnerRecord:
+        """Set up inner loop `number` at the formulation's current linearisation, where J = `cost`. Collective."""
         started = time.perf_counter()
         if self.pc_type is None:
             self.pc_type, self.reason_for_choice = choose(self.formulation)
             self._install(self.pc_type)
             self._choose_norm()
+        if self.preconditioner is not None:
+            self.preconditioner.before_inner_loop(number)
         self.formulation.hessian.assemble()  # Tells the preconditioner that the matrix has changed.
         self.ksp.setOperators(self.formulation.hessian)
         self.ksp.setUp()

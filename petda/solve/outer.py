@@ -42,7 +42,7 @@ class OuterLoop(Owner):
         self.formulation = formulation
         self.records: list[InnerRecord] = []
         self.cost = math.nan
-        self.on_step: Callable[[], None] | None = None
+        self.on_inner_loop: Callable[[int], None] | None = None
         self._settings = settings
         self._tolerance = tolerance
         self._space = formulation.space
@@ -124,7 +124,9 @@ class OuterLoop(Owner):
     def _jacobian(self, snes: PETSc.SNES, control: PETSc.Vec, A: PETSc.Mat, P: PETSc.Mat) -> None:
         if not self._is_at_point(control):
             self._function(snes, control, self._gradient)
-        self.records.append(self.inner.begin(self.cost))
+        if self.on_inner_loop is not None:
+            self.on_inner_loop(len(self.records) + 1)
+        self.records.append(self.inner.begin(self.cost, len(self.records) + 1))
         self._inner_is_open = True
 
     def _accelerate(self, control: PETSc.Vec, reversed_step: PETSc.Vec) -> bool:
@@ -161,8 +163,6 @@ class OuterLoop(Owner):
         size, step, gradient = norms
         rtol, atol, stol, max_it = snes.getTolerances()
         self.cost, self._expected = self.formulation.cost(self._point), math.nan
-        if self.on_step is not None:
-            self.on_step()
         if iteration == 0:
             self._first_gradient = gradient
         if gradient <= atol:

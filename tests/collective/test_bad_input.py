@@ -52,7 +52,7 @@ def test_a_bad_option(options, message, folder, monkeypatch):
 
 def test_a_singular_covariance_says_what_to_do():
     options = {"model": "lorenz96", "model_size": 200, "twin": True, "q_type": "gaussian", "q_length": 4}
-    with pytest.raises(petda.InputError, match=r"Q is singular.*Shorten -q_length"):
+    with pytest.raises(petda.InputError, match=r"Q is singular.*-formulation forcing, shorten -q_length"):
         petda.assimilate(options=options)
 
 

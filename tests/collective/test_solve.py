@@ -90,8 +90,6 @@ def test_the_small_reference_problem(data, monkeypatch):
     first = expected["first_inner_problem"]
     for name, costs in first["inner_costs"].items():
         formulation, pc = name.split(", ")
-        if formulation != "state":
-            continue
         options = {"formulation": formulation, "pc_type": pc, "first_guess": "forecast", "snes_max_it": 1}
         found = petda.assimilate(options={"options_file": "problem.opts", **options}).summary["outer"][0]
         np.testing.assert_allclose(found["inner_costs"][: len(costs)], costs, rtol=0, atol=1e-8)

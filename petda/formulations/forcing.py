@@ -1,0 +1,116 @@
+"""The forcing formulation, whose unknowns are x₀ and the model errors, and its strong-constraint limit."""
+
+import numpy as np
+
+from petda.formulations.base import Formulation, half_products, require_invertible
+from petda.operators.linear_model import LARGEST_GROUP
+from petda.operators.window import Window
+from petda.options import Option, Settings, flag
+from petda.parallel.layout import Layout
+
+CVT = Option("cvt", flag, True, "forcing and strong: use the control variable transform")
+
+
+class Forcing(Formulation):
+    """The control v gives (x₀ − xᵇ, η₁, …, η_N) = D^½ v, and A = I + SᵀHᵀR⁻¹HS with S = L⁻¹D^½.
+
+    Without the transform it is those departures themselves, and A = D⁻¹ + L⁻ᵀHᵀR⁻¹HL⁻¹.
+    """
+
+    name = "forcing"
+    options = (CVT,)
+
+    def __init__(self, window: Window, transformed: bool = True) -> None:
+        layout = window.layout
+        super().__init__(window, layout if self.has_model_error else Layout(layout.comm, 1, layout.n))
+        self.is_transformed = transformed
+        self._states = np.empty(layout.shape)
+        self._states_are_of: np.ndarray | None = None
+        # Only the columns that are used ever take up memory.
+        self._scratch = np.empty((LARGEST_GROUP, *layout.shape))
+
+    @classmethod
+    def from_settings(cls, window: Window, settings: Settings) -> "Forcing":
+        if not settings[CVT]:
+            require_invertible(window, "-cvt 0", "Leave out -cvt 0")
+        return cls(window, settings[CVT])
+
+    @property
+    def label(self) -> str:
+        return super().label + ("" if self.is_transformed else " -cvt 0")
+
+    def _departures(self, v: np.ndarray, out: np.ndarray) -> None:
+        """From controls to departures over the whole window."""
+        own = out[:, : self.space.count]
+        out[:, self.space.count :] = 0.0
+        if self.is_transformed:
+            self.D.root(v, own)
+        else:
+            own[...] = v
+
+    def _pull_back(self, sensitivities: np.ndarray, v: np.ndarray, out: np.ndarray) -> None:
+        """out = the transpose of `_departures` on the sensitivities, plus the prior's Hessian times v."""
+        own = sensitivities[:, : self.space.count]
+        if self.is_transformed:
+            self.D.root_transposed(own, out)
+            out += v
+        else:
+            self.D.solve(v, out)
+            out += own
+
+    def set_control(self, x: np.ndarray, control: np.ndarray) -> None:
+        departures = self._scratch[:1]
+        self.window.model_errors(x, departures[0])
+        if self.is_transformed:
+            self.D.solve_root(departures[:, : self.space.count], control[None])
+        else:
+            control[...] = departures[0, : self.space.count]
+
+    def trajectory(self, control: np.ndarray) -> np.ndarray:
+        # The cost, the gradient and the line search all ask for the same run of the model.
+        known = self._states_are_of is not None and np.array_equal(control, self._states_are_of)
+        if not all(self.space.comm.allgather(known)):
+            self._states_are_of = control.copy()
+            self._departures(control[None], self._states[None])
+            if self.space.has_start:
+                self._states[0] += self.window.background
+            self.window.forecast(self._states, forced=True)
+        return self._states
+
+    def costs(self, control: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weighted = control
+        if not self.is_transformed:
+            self.D.solve(control[None], (weighted := np.empty_like(control))[None])
+        prior = np.zeros(self.window.layout.count)
+        prior[: self.space.count] = half_products(control, weighted)
+        return prior, self.window.observation_costs(self.trajectory(control))
+
+    def linearise(self, control: np.ndarray, gradient: np.ndarray) -> None:
+        x = self.trajectory(control)
+        self.L.linearise(x)
+        sensitivities = self.window.observation_gradient(x)[None]
+        self.L.sweep_transposed(sensitivities)
+        self._pull_back(sensitivities, control[None], gradient[None])
+
+    def apply_hessian(self, v: np.ndarray, out: np.ndarray) -> None:
+        """Only the values at the observations are kept between the sweeps, so a group stays in the cache."""
+        window, L = self.window, self.L
+        observed = np.empty((len(v), len(window.local_observations)))
+        for group in L.pipeline("tangent", len(v)):
+            states = self._scratch[: len(v[group])]
+            self._departures(v[group], states)
+            L.sweep_group(states)
+            window.observe(states, observed[group])
+        observed *= window.R_inverse
+        for group in L.pipeline("adjoint", len(v)):
+            states = self._scratch[: len(v[group])]
+            window.spread(observed[group], states)
+            L.sweep_group_transposed(states)
+            self._pull_back(states, v[group], out[group])
+
+
+class Strong(Forcing):
+    """Forcing with x₀ as the only unknown: the model is taken to be perfect."""
+
+    name = "strong"
+    has_model_error = False
