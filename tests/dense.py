@@ -134,6 +134,15 @@ class Case:
         d = (self.y - self.H @ x.ravel()) / self.sigma
         return L.T @ W @ L + self.G.T @ self.G, L.T @ W @ b + self.G.T @ d, (b @ W @ b + d @ d) / 2
 
+    def forcing_inner(self, v):
+        """The same in the transformed forcing formulation, at the control v."""
+        x = (root(self.D) @ v).reshape(-1, self.n)
+        x[0] += self.background
+        for i in range(self.N):
+            x[i + 1] += self.step(x[i])
+        GS, d = self.G @ np.linalg.solve(self.L(x), root(self.D)), (self.y - self.H @ x.ravel()) / self.sigma
+        return np.eye(len(v)) + GS.T @ GS, GS.T @ d - v, (v @ v + d @ d) / 2
+
     def analysis(self):
         x = self.forecast(self.background)
         for _ in range(60):

@@ -4,6 +4,9 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from petda.jobs import compare
+from petda.jobs.session import session
+
 WORLD = MPI.COMM_WORLD
 
 
@@ -35,6 +38,12 @@ def block_product(mat, X, transposed=False):
     block.destroy()
     product.destroy()
     return result
+
+
+def compared(case, **options):
+    """The summary of `petda compare`, from the background's forecast."""
+    with session({name: str(value) for name, value in case.options(first_guess="forecast", **options).items()}) as run:
+        return compare.run(run, case.problem)
 
 
 def assert_close(actual, expected, tolerance=1e-11):

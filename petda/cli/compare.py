@@ -48,7 +48,7 @@ def _cells(entry: dict[str, Any]) -> list[str]:
 
 def _report(summary: dict[str, Any]) -> Iterator[str]:
     entries = summary["entries"]
-    yield f"Inner problem {summary['inner_loop']} of the {summary['formulation']} formulation, from J = {summary['cost']:.8g}.\n"
+    yield "Inner problem {inner_loop} of the {formulation} formulation, from J = {cost:.8g}.\n".format(**summary)
     rows = [["entry", "preconditioner", *_COLUMNS], *map(_cells, entries)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:

@@ -86,7 +86,9 @@ def _draw_misfit(axes: Any, observed: dict[str, np.ndarray], fit: Fit) -> None:
 
 
 def _draw_convergence(axes: Any, summary: dict[str, Any]) -> None:
-    axes.set(title="Convergence: each line is one inner loop", xlabel="inner iterations", ylabel="cost above the lowest")
+    axes.set(
+        title="Convergence: each line is one inner loop", xlabel="inner iterations", ylabel="cost above the lowest"
+    )
     curves = [np.array(loop["inner_costs"]) for loop in summary["outer"]]
     done = 0
     for costs in curves:

@@ -43,7 +43,7 @@ def read(path: Path) -> Records:
                     parts[name].append(_dates(table, cells, lines))
                 else:
                     parts[name].append(table.numbers(cells, lines, name))
-    columns: dict[str, Any] = {name: np.concatenate(part or [[]]) for name, part in parts.items()}
+    columns: dict[str, Any] = {name: np.concatenate(part or [np.empty(0)]) for name, part in parts.items()}
     if "time" in columns:
         columns["time"] = Times(columns["time"], "date" if dated else "number")
     return Records(str(path), **columns)

@@ -45,7 +45,7 @@ ENTRIES = Option(
 )
 SKETCHES = Option("compare_sketches", whole(1), 3, "how many seeds each random preconditioner runs with")
 GAP = Option("compare_gap", positive, 1e-6, "the share of the whole decrease left at which a solve counts as there")
-OUTER = Option("compare_outer", whole(1), 1, "which inner loop; those before it take -earlier_… options, and no entry")
+OUTER = Option("compare_outer", whole(1), 1, "which inner loop; those before it take -earlier_… options")
 _FILES = [outputs.SUMMARY, outputs.PLOT]
 OPTIONS: dict[str, list[Option[Any]]] = {
     "The comparison": [ENTRIES, SKETCHES, GAP, OUTER],
@@ -94,7 +94,8 @@ class _Entry(Owner):
         }
 
     def results(self, session: Session, cost: float, rhs: PETSc.Vec, step: PETSc.Vec) -> dict[str, Any]:
-        pc, runs = self.inner.preconditioner, []
+        pc = self.inner.preconditioner
+        runs: list[dict[str, Any]] = []
         random = pc if isinstance(pc, Sketched) and pc.is_random else None
         seeds = range(random.seed, random.seed + session.settings[SKETCHES]) if random else [None]
         for seed in seeds:
@@ -133,6 +134,7 @@ def run(session: Session, problem: Problem) -> dict[str, Any]:
             with entry:  # Frees its sketch before the next entry makes one.
                 results.append(entry.results(session, cost, rhs, step))
         note_unread(session)
+    results = session.comm.bcast(results)  # The ranks' clocks differ.
     summary = {
         "format": outputs.SUMMARY_FORMAT,
         "version": __version__,

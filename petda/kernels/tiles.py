@@ -9,7 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from petda.kernels.simd import LANES, inline, internal, load, load_periodic, offset, prefetch, row_at, store, store_clipped, transpose
+from petda.kernels.simd import (
+    LANES,
+    inline,
+    internal,
+    load,
+    load_periodic,
+    offset,
+    prefetch,
+    row_at,
+    store,
+    store_clipped,
+    transpose,
+)
 
 # Positions per tile: small enough that all tiles stay in the second-level cache. Not a power of two,
 # which would map the eight segments of a row onto the same cache sets.

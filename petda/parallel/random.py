@@ -14,6 +14,7 @@ class Purpose(enum.IntEnum):
     BACKGROUND = 1
     OBSERVATIONS = 2
     SKETCH = 3
+    REPAIR = 4
 
 
 def generator(seed: int, purpose: Purpose, step: int = 0) -> np.random.Generator:

@@ -47,7 +47,7 @@ class CostRecorder(Owner):
     def decreases(self, ksp: PETSc.KSP) -> np.ndarray:
         """How far below J each iterate lay. Collective."""
         self._context.curvature_listener = None
-        if not (self._shares or self._norms):  # -ksp_type preonly calls no monitor.
+        if not (self._shares or self._norms):  # -ksp_type preonly
             step, product = ksp.getSolution(), self._residual
             self._hessian.mult(step, product)
             self._shares = [0.0, step.array_r @ (ksp.getRhs().array_r - 0.5 * product.array_r)]

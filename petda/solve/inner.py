@@ -139,8 +139,9 @@ class InnerLoop(Owner):
         return self._record
 
     def _monitor(self, ksp: PETSc.KSP, iteration: int, norm: float) -> None:
-        if iteration < len(self._record.seconds):
-            return  # A restarted method reports an iteration twice.
+        # A restarted method reports an iteration twice, and preonly reports both of its own at the end.
+        if iteration < len(self._record.seconds) or ksp.getType() == "preonly":
+            return
         assert self._recorder is not None
         self._recorder.observe(ksp, norm)
         self._record.seconds.append(time.perf_counter() - self._started)

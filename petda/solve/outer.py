@@ -92,7 +92,9 @@ class OuterLoop(Owner):
     def why_stopped(self) -> str:
         reason = self.snes.getConvergedReason()
         if reason == _Reason.DIVERGED_LINEAR_SOLVE:
-            return f"the inner loop failed ({reason_name(PETSc.KSP.ConvergedReason, self.inner.ksp.getConvergedReason())})"
+            return (
+                f"the inner loop failed ({reason_name(PETSc.KSP.ConvergedReason, self.inner.ksp.getConvergedReason())})"
+            )
         return {
             _Reason.DIVERGED_MAX_IT: "it reached -snes_max_it",
             _Reason.DIVERGED_LINE_SEARCH: "the line search found no lower cost",

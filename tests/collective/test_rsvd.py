@@ -4,12 +4,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 from dense import Case, cg_costs, gaussian_block, root
-from gathering import WORLD, assert_close, whole
+from gathering import WORLD, assert_close, compared, whole
 from petsc4py import PETSc
 
 import petda
-from petda.jobs import compare
-from petda.jobs.session import session
 from petda.models.tiled import TiledModel
 from petda.sketches.block import Block, space_of
 from petda.sketches.rsvd import rsvd
@@ -110,11 +108,6 @@ def test_a_bad_rank_is_refused_before_any_work(options, message, monkeypatch):
     monkeypatch.delattr("petda.jobs.start.Start.first_guess")
     with pytest.raises(petda.InputError, match=message):
         petda.assimilate(options={"twin": True, "model": "lorenz96", "pc_type": "rsvd", **options})
-
-
-def compared(case, **options):
-    with session({name: str(value) for name, value in case.options(first_guess="forecast", **options).items()}) as run:
-        return compare.run(run, case.problem)
 
 
 def test_compare_gives_each_entry_its_own_options(folder):
