@@ -1,5 +1,7 @@
 """The conformance suite: every model in the table must pass."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from dense import STEPS, jacobian
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 
 from petda.kernels.tiles import LENGTH
 from petda.models import MODELS
+from petda.observations.network import Network
 from petda.options import Settings
 
 pytestmark = pytest.mark.parametrize("name", MODELS)
@@ -103,3 +106,29 @@ def test_a_non_finite_state_does_not_spoil_later_calls(name):
     x = draw(0, model.size)
     assert np.isnan(model.run(np.full(model.size, np.nan), 1)).all()
     assert_close(model.run(x, 1), STEPS[name](x))
+
+
+@given(SIZES, st.integers(0, 4), st.sampled_from([0, 1, 4, 65]), st.booleans(), SEEDS)
+def test_forced_sweeps_equal_their_parts(name, n, count, width, keep, seed):
+    model, random = build(name, n), np.random.default_rng(seed)
+    if not model.has_forced_sweeps:
+        pytest.skip("this model has no fused sweeps")
+    n, taps = model.size, draw(seed, width)
+    steps = model.linearise(draw(seed, count, n), 0)
+    network = Network(np.sort(random.integers(0, count + 1, 9)), random.uniform(0, n, 9), *np.ones((3, 9)))
+    H = network.matrix(count + 1, n)
+    with mock.patch("petda.models.tiled._MOST_KEPT", keep * 10**6):
+        sweeps = steps.forced_sweeps(count, taps, H)
+    inputs = draw(seed + 1, 3, count + 1, n)
+    start, v = inputs[:, 0], inputs[:, 1:]
+    states = inputs.copy()
+    states[:, 1:] = sum(taps[abs(k)] * np.roll(v, k, 2) for k in range(1 - width, width))
+    steps.tangent(states[:, :-1], states[:, 1:])
+    end, observed = start.copy(), np.empty((3, 9))
+    sweeps.observe(v, end, observed)
+    assert_close(end, states[:, -1])
+    assert_close(observed, states.reshape(3, -1) @ H.T)
+    u, d, out = draw(seed + 2, 3, n), draw(seed + 3, 3, 9), v.copy()
+    sweeps.spread(v, back := u.copy(), d, out)
+    difference = np.vdot(u, end) + np.vdot(d, observed) - np.vdot(back, start) - np.vdot(out - v, v)
+    assert abs(difference) < 1e-13 * np.linalg.norm(states) * (np.linalg.norm(u) + np.linalg.norm(d))

@@ -42,6 +42,11 @@ class Covariance(ABC):
         """The centre and one side of C⁻¹'s stencil, where it is a short symmetric periodic one."""
         return None
 
+    @property
+    def root_taps(self) -> np.ndarray | None:
+        """The same for C^½."""
+        return None
+
     def sample(self, random: np.random.Generator) -> np.ndarray:
         """A draw from N(0, C)."""
         draw = np.empty(self.size)

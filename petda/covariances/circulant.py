@@ -58,6 +58,10 @@ class Circulant(Covariance):
     def inverse_taps(self) -> np.ndarray | None:
         return self._inverse.taps
 
+    @property
+    def root_taps(self) -> np.ndarray | None:
+        return self._root.taps
+
 
 class _Filter:
     """A symmetric circulant matrix: a compiled stencil where its rows are short, else an FFT pair."""

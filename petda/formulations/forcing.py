@@ -3,6 +3,7 @@
 import numpy as np
 
 from petda.formulations.base import Formulation, half_products, require_invertible
+from petda.operators.fused_forcing import FusedForcing
 from petda.operators.linear_model import LARGEST_GROUP
 from petda.operators.window import Window
 from petda.options import Option, Settings, flag
@@ -28,6 +29,7 @@ class Forcing(Formulation):
         self._states_are_of: np.ndarray | None = None
         # Only the columns that are used ever take up memory.
         self._scratch = np.empty((LARGEST_GROUP, *layout.shape))
+        self._fused = FusedForcing(window, self.L) if transformed and FusedForcing.serves(window) else None
 
     @classmethod
     def from_settings(cls, window: Window, settings: Settings) -> "Forcing":
@@ -94,6 +96,9 @@ class Forcing(Formulation):
 
     def apply_hessian(self, v: np.ndarray, out: np.ndarray) -> None:
         """Only the values at the observations are kept between the sweeps, so a group stays in the cache."""
+        if self._fused is not None:
+            self._fused.apply(v, out)
+            return
         window, L = self.window, self.L
         observed = np.empty((len(v), len(window.local_observations)))
         for group in L.pipeline("tangent", len(v)):

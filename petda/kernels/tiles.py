@@ -34,7 +34,8 @@ STRIDE = LANES * (LENGTH + 2 * MAX_HALO + 3 * LANES)
 def allocate(rows: int, tiles: int) -> np.ndarray:
     """Rows of that many tiles each, with room around them: a pass may read a little past a tile's ends."""
     size = rows * tiles * STRIDE
-    memory = np.zeros(size + 2 * STRIDE)
+    # Unlike zeros, a large empty array gets huge pages, and tiles are spread over many small ones.
+    memory = np.empty(size + 2 * STRIDE)
     start = STRIDE + -memory.ctypes.data % (8 * LANES) // 8
     return memory[start : start + size].reshape(rows, tiles * STRIDE)
 

@@ -9,12 +9,25 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy.sparse
 
 from petda.errors import InputError
 from petda.options import Option, Settings, positive, whole
 
 SIZE = Option("model_size", whole(1), None, "the number of variables (default: the background's)")
 DT = Option("model_dt", positive, None, "the RK4 step (default: 0.05 for lorenz96, 0.01 for lorenz63)")
+
+
+class ForcedSweeps(ABC):
+    """Sweeps over states 0 … T with δx_{t+1} = M_t δx_t + (a stencil) v_t, which keep no trajectory."""
+
+    @abstractmethod
+    def observe(self, v: np.ndarray, edge: np.ndarray, observed: np.ndarray) -> None:
+        """observed = H δx for a block v. `edge` (columns, n) goes from δx_0 to δx_T."""
+
+    @abstractmethod
+    def spread(self, v: np.ndarray, edge: np.ndarray, observed: np.ndarray, out: np.ndarray) -> None:
+        """The transpose of `observe`, with v added to the result for the forcing."""
 
 
 class Linearisation(ABC):
@@ -37,12 +50,20 @@ class Linearisation(ABC):
         """
         raise NotImplementedError
 
+    def forced_sweeps(self, steps: int, taps: np.ndarray, H: scipy.sparse.csr_array) -> ForcedSweeps:
+        """Fused sweeps over the first `steps` steps, if `Model.has_forced_sweeps`. No taps means no forcing.
+
+        H observes all steps + 1 states, and its rows are in the order of their steps.
+        """
+        raise NotImplementedError
+
 
 class Model(ABC):
     name: ClassVar[str]
     options: ClassVar[tuple[Option[Any], ...]]
     # With a linear model the cost has one minimum, so any first guess does.
     is_linear: ClassVar[bool] = False
+    has_forced_sweeps: ClassVar[bool] = False
     # The size of a twin experiment that names none.
     example_size: ClassVar[int] = 40
     size: int

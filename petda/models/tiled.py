@@ -1,21 +1,26 @@
 """Models on a periodic line whose step is local, run by the compiled tile drivers."""
 
 import math
+from collections.abc import Callable
 from types import ModuleType
 
 import numpy as np
+import scipy.sparse
 
+from petda.kernels import sweeps
 from petda.kernels.simd import LANES
 from petda.kernels.stepping import FUSED_HALF_WIDTH, model_term, run_steps
-from petda.kernels.tiles import LENGTH, WORKSPACE, allocate
-from petda.models.base import Linearisation, Model
+from petda.kernels.tiles import LENGTH, STRIDE, WORKSPACE, allocate
+from petda.models.base import ForcedSweeps, Linearisation, Model
 
-# About 8 MB, a rank's share of a usual last-level cache.
-_MOST_TILES_KEPT = 110
+# The most positions whose stages are kept: about 8 MB, a rank's share of a usual last-level cache.
+_MOST_KEPT = 32_000
 
 
 class TiledModel(Model):
     """`passes` has the tile passes `prepare`, `step`, `tangent` and `adjoint`, and their `REACH`."""
+
+    has_forced_sweeps = True
 
     def __init__(self, size: int, passes: ModuleType, parameters: list[float]) -> None:
         self.size = size
@@ -41,9 +46,12 @@ class TiledModel(Model):
         return _TiledLinearisation(self, x)
 
 
-class _TiledLinearisation(Linearisation):
+def _room_for_stages(runs: int, length: int) -> np.ndarray:
     """Recomputing the stages costs less than reading them from memory, but more than from the cache."""
+    return allocate(runs * math.ceil(length / LENGTH) if runs * (length + 4 * LANES) <= _MOST_KEPT else 0, 4)
 
+
+class _TiledLinearisation(Linearisation):
     def __init__(self, model: TiledModel, x: np.ndarray) -> None:
         self._model = model
         self._x = x
@@ -65,9 +73,40 @@ class _TiledLinearisation(Linearisation):
         self._taps[: len(taps)] = taps
         model, prepared = self._model, self._kept is not None and len(self._kept) > 0
         if self._kept is None:
-            tiles = math.ceil((len(before) + len(v)) / LANES) * math.ceil(model.size / LENGTH)
-            self._kept = allocate(tiles if tiles <= _MOST_TILES_KEPT else 0, 4)
+            self._kept = _room_for_stages(math.ceil((len(before) + len(v)) / LANES), model.size)
         return model_term(
             self._passes, model.parameters, model.reach, self._taps, self._x,
             before, v, after, out, self._carry, self._kept, prepared, WORKSPACE,
         )  # fmt: skip
+
+    def forced_sweeps(self, steps: int, taps: np.ndarray, H: scipy.sparse.csr_array) -> ForcedSweeps:
+        return _TiledSweeps(self._model, self._x[:steps], taps, H)
+
+
+class _TiledSweeps(ForcedSweeps):
+    def __init__(self, model: TiledModel, x: np.ndarray, taps: np.ndarray, H: scipy.sparse.csr_array) -> None:
+        n, reach = model.size, sum(model.reach)
+        self._length = sweeps.tile_length(n)
+        self._model = model
+        self._steps = model.parameters, reach, x, _room_for_stages(len(x), self._length)
+        self._prepared = False
+        self._forcing = taps, *sweeps.repeats(n, max(reach, len(taps) - 1))
+        bounds = np.searchsorted(H.indices[H.indptr[:-1]] // n, np.arange(len(x) + 2))
+        self._observations = bounds, H.indptr.astype(np.intp), sweeps.place_in_tile(H.indices % n, n), H.data
+        self._states = np.empty((0, 2, 0))
+
+    def _run(self, name: str, kernel: Callable[..., None], *arrays: np.ndarray) -> None:
+        if len(self._states) < (columns := len(arrays[0])):
+            tiles = math.ceil(LANES * (self._length + 2 * sweeps.HALO) / STRIDE)
+            self._states = allocate(2 * columns, tiles).reshape(columns, 2, -1)
+        passes = self._model.addresses["prepare"], self._model.addresses[name]
+        kernel(
+            passes, *self._steps, self._prepared, *self._forcing, *self._observations, *arrays, self._states, WORKSPACE
+        )
+        self._prepared = len(self._steps[-1]) > 0
+
+    def observe(self, v: np.ndarray, edge: np.ndarray, observed: np.ndarray) -> None:
+        self._run("tangent", sweeps.observe_sweep, v, edge, observed)
+
+    def spread(self, v: np.ndarray, edge: np.ndarray, observed: np.ndarray, out: np.ndarray) -> None:
+        self._run("adjoint", sweeps.spread_sweep, v, edge, observed, out)

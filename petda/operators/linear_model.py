@@ -27,7 +27,7 @@ class Bidiagonal:
     def __init__(self, layout: Layout, counts: StepCounts) -> None:
         self.layout = layout
         self._counts = counts
-        self._sent: list[MPI.Request] = []
+        self.sent: list[MPI.Request] = []
         self._own = int(layout.has_previous)  # Where this rank's first state is among the M_i.
 
     def count(self, kind: str, columns: int, sweep: bool = False) -> None:
@@ -47,18 +47,18 @@ class Bidiagonal:
         self.steps.adjoint(after, out[:, -1:], -1.0, self._own + self.layout.count - 1)
         self.count("adjoint", len(v))
 
-    def pipeline(self, kind: str, columns: int) -> Iterator[slice]:
+    def pipeline(self, kind: str, columns: int, shared: float = 0.5) -> Iterator[slice]:
         """The groups of columns that follow each other from rank to rank. Sweep each before taking the next.
 
-        A group shares the model's stages, which cost about half a column, while the pipeline takes
-        one group per rank to fill. The size balances the two.
+        A group shares the model's stages, which cost `shared` times a column, while the pipeline
+        takes one group per rank to fill. The size balances the two.
         """
         waiting = min(self.layout.comm.size, self.layout.steps) - 1
-        size = min(LARGEST_GROUP, math.ceil(math.sqrt(columns / (2 * waiting))) if waiting else columns)
+        size = min(LARGEST_GROUP, max(1, round(math.sqrt(shared * columns / waiting))) if waiting else columns)
         for first in range(0, columns, size):
             yield slice(first, first + size)
-        MPI.Request.Waitall(self._sent)
-        self._sent.clear()
+        MPI.Request.Waitall(self.sent)
+        self.sent.clear()
         self.count(kind, columns, sweep=True)
 
     def sweep_group(self, v: np.ndarray) -> None:
@@ -71,7 +71,7 @@ class Bidiagonal:
                 self.steps.tangent(before, v[:, :1])
             self.steps.tangent(v[:, :-1], v[:, 1:], 1.0, self._own)
             if layout.has_next:
-                self._sent.append(layout.send_forward(v[:, -1].copy()))
+                self.sent.append(layout.send_forward(v[:, -1].copy()))
 
     def sweep_group_transposed(self, v: np.ndarray) -> None:
         """v = L⁻ᵀ v, for one group of a `pipeline`."""
@@ -83,7 +83,7 @@ class Bidiagonal:
                 self.steps.adjoint(after, v[:, -1:], 1.0, self._own + layout.count - 1)
             self.steps.adjoint(v[:, 1:], v[:, :-1], 1.0, self._own)
             if layout.has_previous:
-                self._sent.append(layout.send_backward(v[:, 0].copy()))
+                self.sent.append(layout.send_backward(v[:, 0].copy()))
 
     def sweep(self, v: np.ndarray) -> None:
         """v = L⁻¹ v."""
