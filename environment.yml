@@ -17,4 +17,5 @@ dependencies:
   - threadpoolctl>=3.1
   - netcdf4>=1.6
   - xarray>=2024.1
+  - pywavelets>=1.4
   - matplotlib>=3.7

@@ -9,7 +9,8 @@ class Problem:
     """Each field replaces the option of the same name; one left as None is read from the options.
 
     model: a built-in model's name.
-    background: an array of n numbers, one number for all variables, or a file.
+    background: an array of n numbers, one number for all variables, or a file. An array of two
+        dimensions is a field on a grid, with NaN on land.
     observations: `Observations`, a file, or a list of those.
     """
 

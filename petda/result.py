@@ -26,5 +26,5 @@ class Result:
         about = self._about
         data = xarray.Dataset(about.variables, about.coordinates(), about.global_attributes())
         data = data.isel(time=slice(self.steps.start, self.steps.stop))
-        data["analysis"] = ("time", "index"), self.analysis, ANALYSIS_ATTRIBUTES
+        data["analysis"] = about.dimensions, about.fields(self.analysis), ANALYSIS_ATTRIBUTES
         return xarray.decode_cf(data, decode_timedelta=False)

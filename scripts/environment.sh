@@ -14,7 +14,7 @@ is_current() {
 is_ready() {
     local extra
     [ -x "$venv/bin/python" ] && is_current kernels "$root/petda/kernels" || return 1
-    for extra in netcdf plot "$@"; do
+    for extra in netcdf plot wavelet "$@"; do
         is_current "$extra" "$root/pyproject.toml" || return 1
     done
 }

@@ -37,6 +37,8 @@ def _report(outcome: Outcome) -> Iterator[tuple[str, str]]:
     loops = _counted(len(s["outer"]), "outer loop")
     iterations = _counted(sum(loop["iterations"] for loop in s["outer"]), "inner iteration")
     yield "solve", f"{state} after {loops} and {iterations}, in {s['seconds']['total']:.1f} s"
+    if estimates := [loop["condition"] for loop in s["outer"] if loop["condition"]]:
+        yield "conditioning", f"κ ≈ {max(estimates):.3g} or more, from CG; petda condition says why"
     terms = ", ".join(f"{name} {value:.6g}" for name, value in s["cost_terms"].items())
     yield "cost", f"J = {s['cost']:.10g} ({terms})"
     if s["fit_ratio"] is not None:

@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Iterator
 from typing import Any
 
+from petda.cli.table import table
 from petda.jobs.compare import OPTIONS, run
 from petda.jobs.session import Session
 from petda.problem import Problem
@@ -49,10 +50,7 @@ def _cells(entry: dict[str, Any]) -> list[str]:
 def _report(summary: dict[str, Any]) -> Iterator[str]:
     entries = summary["entries"]
     yield "Inner problem {inner_loop} of the {formulation} formulation, from J = {cost:.8g}.\n".format(**summary)
-    rows = [["entry", "preconditioner", *_COLUMNS], *map(_cells, entries)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        yield "  ".join(f"{cell:{'<' if k < 2 else '>'}{widths[k]}}" for k, cell in enumerate(row))
+    yield from table([["entry", "preconditioner", *_COLUMNS], *map(_cells, entries)], labels=2)
     yield "\nSeconds and steps include the set-up. The critical path counts the model steps that must run in turn,"
     yield "however many ranks there are."
     if any(len(entry["runs"]) > 1 for entry in entries):

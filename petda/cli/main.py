@@ -12,6 +12,7 @@ from petda.parallel.startup import one_thread_per_rank, start_mpi, start_petsc
 COMMANDS = {
     "assimilate": "find the analysis",
     "compare": "solve one inner problem under several preconditioners",
+    "condition": "eigenvalues, condition numbers, their bounds and their cause",
 }
 _HELP = {"-help", "--help", "-h"}
 BAD_INPUT = 2

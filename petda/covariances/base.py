@@ -1,21 +1,43 @@
 """What the solver asks of a covariance C. Blocks are (columns, steps, n), and `out` is never the input."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from petda.options import Option, positive, standard_deviation
+from petda.grids import Grid
+from petda.options import Option, Settings, positive
 
-SIGMA = Option("sigma", standard_deviation, None, "the standard deviation")
 LENGTH = Option("length", positive, None, "the correlation length, in grid spacings")
 
 # Beyond this condition number, the smallest eigenvalues are lost in the rounding of the largest.
 SINGULAR_CONDITION = 1 / (64 * float(np.finfo(float).eps))
 
 
+@dataclass(frozen=True)
+class Request:
+    """What a covariance is built from. `read` gives a file's numbers, with the grid's variables last."""
+
+    settings: Settings
+    grid: Grid
+    read: Callable[[str], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Extremes:
+    """The smallest and largest eigenvalue. Unless `exact`, each is off by a rounding of the largest."""
+
+    smallest: float
+    largest: float
+    exact: bool = False
+
+
 class Covariance(ABC):
     size: int
     is_invertible: bool
+    # With an inexact root, C^½ C^{T/2} is only near C, and so may serve only to precondition.
+    root_is_exact = True
 
     @abstractmethod
     def apply(self, v: np.ndarray, out: np.ndarray) -> None:
@@ -31,11 +53,20 @@ class Covariance(ABC):
 
     @abstractmethod
     def solve_root(self, v: np.ndarray, out: np.ndarray) -> None:
-        """The shortest `out` that C^½ takes nearest to v. It serves a singular C too."""
+        """An `out` that C^½ takes to v, as far as it can. It serves a singular C too."""
 
-    @abstractmethod
-    def scaled(self, factor: float) -> "Covariance":
-        """The same correlations, with standard deviations `factor` times as large."""
+    def scaled(self, sigma: float | np.ndarray) -> "Covariance":
+        """The same correlations, with the standard deviations multiplied by `sigma`."""
+        return Scaled(self, sigma)
+
+    @property
+    def with_default_root(self) -> "Covariance":
+        return self
+
+    @property
+    def extremes(self) -> Extremes | None:
+        """Where they are known without iteration."""
+        return None
 
     @property
     def inverse_taps(self) -> np.ndarray | None:
@@ -47,8 +78,58 @@ class Covariance(ABC):
         """The same for C^½."""
         return None
 
+    def times(self, v: np.ndarray) -> np.ndarray:
+        """C v, for one vector or for rows of them."""
+        product = np.empty(v.shape)
+        self.apply(np.ascontiguousarray(v, float).reshape(1, -1, self.size), product.reshape(1, -1, self.size))
+        return product
+
+    def absolute_times(self, v: np.ndarray) -> np.ndarray:
+        """|C| v for one vector, with |C| the entries' absolute values."""
+        total, used = np.zeros(self.size), np.flatnonzero(v)
+        for part in np.array_split(used, 1 + len(used) * self.size // 2**22):
+            total += v[part] @ np.abs(self.times(part[:, None] == np.arange(self.size)))
+        return total
+
     def sample(self, random: np.random.Generator) -> np.ndarray:
-        """A draw from N(0, C)."""
+        """A draw from N(0, C), which is the same whichever root was chosen."""
         draw = np.empty(self.size)
-        self.root(random.standard_normal((1, 1, self.size)), draw[None, None])
+        self.with_default_root.root(random.standard_normal((1, 1, self.size)), draw[None, None])
         return draw
+
+
+class Scaled(Covariance):
+    """Σ C Σ, for a diagonal Σ of standard deviations."""
+
+    def __init__(self, inner: Covariance, sigma: float | np.ndarray) -> None:
+        self.size = inner.size
+        self.is_invertible = inner.is_invertible
+        self._inner = inner
+        self._sigma = sigma
+
+    def apply(self, v: np.ndarray, out: np.ndarray) -> None:
+        self._inner.apply(v * self._sigma, out)
+        out *= self._sigma
+
+    def solve(self, v: np.ndarray, out: np.ndarray) -> None:
+        self._inner.solve(v / self._sigma, out)
+        out /= self._sigma
+
+    def root(self, v: np.ndarray, out: np.ndarray, transposed: bool = False) -> None:
+        self._inner.root(v * self._sigma if transposed else v, out, transposed)
+        if not transposed:
+            out *= self._sigma
+
+    def solve_root(self, v: np.ndarray, out: np.ndarray) -> None:
+        self._inner.solve_root(v / self._sigma, out)
+
+    @property
+    def extremes(self) -> Extremes | None:
+        inner = self._inner.extremes
+        if inner is None or (np.ndim(self._sigma) and inner.smallest != inner.largest):
+            return None
+        variances = np.square(self._sigma)
+        return Extremes(inner.smallest * variances.min(), inner.largest * variances.max(), inner.exact)
+
+    def absolute_times(self, v: np.ndarray) -> np.ndarray:
+        return self._sigma * self._inner.absolute_times(self._sigma * v)

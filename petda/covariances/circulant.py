@@ -5,19 +5,22 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 
-from petda.covariances.base import SINGULAR_CONDITION, Covariance
+from petda.covariances.base import SINGULAR_CONDITION, Covariance, Extremes
 from petda.kernels.products import convolve
 from petda.kernels.tiles import MAX_HALO, WORKSPACE
 
 # A stencil stands in for the FFT when it changes no eigenvalue by more than this fraction.
 _STENCIL_ERROR = 1e-12
 _ROUNDING = 16 * float(np.finfo(float).eps)
+# A stencil's rounding reaches every wavenumber, so past this condition number it spoils an inverse's long waves.
+_STENCIL_CONDITION = 1e6
 
 
 class Circulant(Covariance):
-    """`spectrum` holds the eigenvalues for wavenumbers 0 … n // 2."""
+    """`spectrum` holds the eigenvalues for wavenumbers 0 … n // 2. For `exact`, see `Extremes`."""
 
-    def __init__(self, size: int, spectrum: np.ndarray) -> None:
+    def __init__(self, size: int, spectrum: np.ndarray, exact: bool) -> None:
+        self._exact = exact
         self.size = size
         self.spectrum = spectrum
         self.is_invertible = bool(spectrum.min() * SINGULAR_CONDITION > spectrum.max())
@@ -28,7 +31,7 @@ class Circulant(Covariance):
 
     @cached_property
     def _inverse(self) -> "_Filter":
-        return _Filter(self.size, 1 / self.spectrum)
+        return _Filter(self.size, 1 / self.spectrum, self.spectrum.min() * _STENCIL_CONDITION > self.spectrum.max())
 
     @cached_property
     def _root(self) -> "_Filter":
@@ -51,8 +54,16 @@ class Circulant(Covariance):
     def solve_root(self, v: np.ndarray, out: np.ndarray) -> None:
         self._inverse_root(v, out)
 
-    def scaled(self, factor: float) -> "Circulant":
-        return Circulant(self.size, factor**2 * self.spectrum)
+    def scaled(self, sigma: float | np.ndarray) -> Covariance:
+        return super().scaled(sigma) if np.ndim(sigma) else Circulant(self.size, sigma**2 * self.spectrum, self._exact)
+
+    @property
+    def extremes(self) -> Extremes:
+        return Extremes(float(self.spectrum.min()), float(self.spectrum.max()), self._exact)
+
+    def absolute_times(self, v: np.ndarray) -> np.ndarray:
+        row = np.abs(self.times(np.arange(self.size) == 0))
+        return Circulant(self.size, scipy.fft.rfft(row).real, exact=False).times(v)
 
     @property
     def inverse_taps(self) -> np.ndarray | None:
@@ -66,10 +77,10 @@ class Circulant(Covariance):
 class _Filter:
     """A symmetric circulant matrix: a compiled stencil where its rows are short, else an FFT pair."""
 
-    def __init__(self, size: int, spectrum: np.ndarray) -> None:
+    def __init__(self, size: int, spectrum: np.ndarray, allow_stencil: bool = True) -> None:
         self._size = size
         self._spectrum = spectrum
-        self.taps = _short_stencil(size, spectrum)
+        self.taps = _short_stencil(size, spectrum) if allow_stencil else None
 
     def __call__(self, v: np.ndarray, out: np.ndarray) -> None:
         if self.taps is not None:

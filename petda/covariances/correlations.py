@@ -5,35 +5,35 @@ from collections.abc import Callable
 import numpy as np
 import scipy.fft
 
-from petda.covariances.base import LENGTH, SIGMA, Covariance
+from petda.covariances.base import LENGTH, Covariance, Request
 from petda.covariances.circulant import Circulant
 from petda.errors import InputError
-from petda.options import Settings
+from petda.grids import Line
 
-Builder = Callable[[Settings, int], Covariance]
-
-
-def diagonal(settings: Settings, n: int) -> Covariance:
-    if settings.given(LENGTH) and settings.text("type") is None:
-        raise InputError(
-            f"-{settings.prefix}length has no effect on the default, diagonal covariance. "
-            f"Add a correlation, such as -{settings.prefix}type soar."
-        )
-    return Circulant(n, np.full(n // 2 + 1, settings[SIGMA] ** 2))
+# The eigenvalues, and whether each is exact however small it is.
+Spectrum = tuple[np.ndarray, bool]
+_EPS = float(np.finfo(float).eps)
 
 
-def _from_spectrum(spectrum_of: Callable[[int, np.float64], np.ndarray]) -> Builder:
-    def build(settings: Settings, n: int) -> Covariance:
-        length = settings[LENGTH]
+def diagonal(request: Request) -> Covariance:
+    n = request.grid.size
+    return Circulant(n, np.ones(n // 2 + 1), exact=True)
+
+
+def _from_spectrum(spectrum_of: Callable[[int, np.float64], Spectrum]) -> Callable[[Request], Covariance]:
+    def build(request: Request) -> Covariance:
+        p, n, kind = request.settings.prefix, request.grid.size, spectrum_of.__name__
+        if not isinstance(request.grid, Line):
+            raise InputError(f"-{p}type {kind} is for a periodic line. On a grid, use -{p}type diffusion.")
+        length = request.settings[LENGTH]
         with np.errstate(all="ignore"):
-            spectrum = spectrum_of(n, np.float64(length))
-        if not spectrum.min() >= -64 * np.finfo(float).eps * spectrum.max():
-            p = settings.prefix
+            spectrum, exact = spectrum_of(n, np.float64(length))
+        if not spectrum.min() >= -64 * _EPS * spectrum.max():
             raise InputError(
-                f"-{p}type {spectrum_of.__name__} with -{p}length {length:g} is no covariance on {n} points: "
+                f"-{p}type {kind} with -{p}length {length:g} is no covariance on {n} points: "
                 f"it has the eigenvalue {spectrum.min():.2g}. Shorten -{p}length, or use -{p}type soar."
             )
-        return Circulant(n, settings[SIGMA] ** 2 * np.maximum(spectrum, 0.0))
+        return Circulant(n, np.maximum(spectrum, 0.0), exact)
 
     return build
 
@@ -45,24 +45,29 @@ def _chord(n: int) -> np.ndarray:
 
 
 @_from_spectrum
-def gaussian(n: int, length: np.float64) -> np.ndarray:
+def gaussian(n: int, length: np.float64) -> Spectrum:
+    # Poisson summation gives even the eigenvalues that an FFT loses in rounding. It holds when the
+    # tail that the circle cuts off is negligible beside the smallest of them.
+    if length >= 1 and (n / length) ** 2 / 8 > (np.pi * length) ** 2 / 2 - np.log(_EPS):
+        frequencies = np.arange(n // 2 + 1) / n + np.arange(-2, 3)[:, None]
+        return np.sqrt(2 * np.pi) * length * np.exp(-2 * (np.pi * length * frequencies) ** 2).sum(axis=0), True
     k = np.arange(n)
-    return scipy.fft.rfft(np.exp(-0.5 * (np.minimum(k, n - k) / length) ** 2)).real
+    return scipy.fft.rfft(np.exp(-0.5 * (np.minimum(k, n - k) / length) ** 2)).real, False
 
 
 @_from_spectrum
-def markov(n: int, length: np.float64) -> np.ndarray:
-    return scipy.fft.rfft(np.exp(-_chord(n) / length)).real
+def markov(n: int, length: np.float64) -> Spectrum:
+    return scipy.fft.rfft(np.exp(-_chord(n) / length)).real, False
 
 
 @_from_spectrum
-def soar(n: int, length: np.float64) -> np.ndarray:
+def soar(n: int, length: np.float64) -> Spectrum:
     r = _chord(n) / length
-    return scipy.fft.rfft((1 + r) * np.exp(-r)).real
+    return scipy.fft.rfft((1 + r) * np.exp(-r)).real, False
 
 
 @_from_spectrum
-def laplacian(n: int, length: np.float64) -> np.ndarray:
+def laplacian(n: int, length: np.float64) -> Spectrum:
     """(I + ½ℓ⁴Δ²)⁻¹, scaled to a unit diagonal."""
     spectrum = 1 / (1 + 0.5 * (2 * length * np.sin(np.pi * np.arange(n) / n)) ** 4)
-    return spectrum[: n // 2 + 1] / spectrum.mean()
+    return spectrum[: n // 2 + 1] / spectrum.mean(), True

@@ -6,29 +6,30 @@ from typing import Any
 
 import numpy as np
 
+from petda.diagnostics.fields import draw_field, thin
 from petda.diagnostics.figure import figure
+from petda.grids import Grid, Plane
 from petda.io.analysis import Description
 from petda.parallel.layout import Layout
 from petda.solve.fit import Fit
 
-_PIXELS = 600
 _MOST_POINTS = 3000
 
 
 @dataclass(frozen=True)
 class Thumbnail:
-    """A regular sample of the trajectory, and the whole series of one variable with its truth, if known."""
+    """The trajectory in small (on a grid, its last state), and the whole series of one variable with its truth, if known."""
 
     field: np.ndarray
     series: np.ndarray
     true_series: np.ndarray | None
 
     @classmethod
-    def of(cls, layout: Layout, x: np.ndarray, truth: np.ndarray | None) -> "Thumbnail":
+    def of(cls, layout: Layout, grid: Grid, x: np.ndarray, truth: np.ndarray | None) -> "Thumbnail":
         """Collective."""
-        every, spacing = -(-layout.steps // _PIXELS), -(-layout.n // _PIXELS)
+        field = layout.state(x, layout.steps - 1) if isinstance(grid, Plane) else thin(layout, x)
         return cls(
-            layout.joined(x[-layout.first % every :: every, ::spacing]),
+            field,
             layout.joined(x[:, 0]),
             None if truth is None else layout.joined(truth[:, 0]),
         )
@@ -40,30 +41,20 @@ def draw(path: Path, thumbnail: Thumbnail, about: Description, fit: Fit, summary
         (field, series), (misfit, convergence) = drawing.subplots(2, 2)
         state = "" if summary["converged"] else " (not converged)"
         drawing.suptitle(f"{summary['model']}: J = {summary['cost']:.6g}{state}")
-        _draw_field(field, thumbnail, about)
-        _draw_series(series, thumbnail, observed)
+        draw_field(field, thumbnail.field, about.grid, about.steps)
+        field.set_title("The analysis" + " at the last step" * isinstance(about.grid, Plane))
+        _draw_series(series, thumbnail, observed, about.grid)
         _draw_misfit(misfit, observed, fit)
         _draw_convergence(convergence, summary)
 
 
-def _draw_field(axes: Any, thumbnail: Thumbnail, about: Description) -> None:
-    if about.steps == 1:
-        axes.plot(np.linspace(0, about.size - 1, thumbnail.field.size), thumbnail.field[0], marker=".")
-        axes.set(title="The analysis", xlabel="variable")
-        return
-    extent = (-0.5, about.steps - 0.5, -0.5, about.size - 0.5)
-    image = axes.imshow(thumbnail.field.T, origin="lower", aspect="auto", extent=extent, interpolation="nearest")
-    axes.figure.colorbar(image, ax=axes)
-    axes.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    axes.set(title="The analysis", xlabel="step", ylabel="variable")
-
-
-def _draw_series(axes: Any, thumbnail: Thumbnail, observed: dict[str, np.ndarray]) -> None:
+def _draw_series(axes: Any, thumbnail: Thumbnail, observed: dict[str, np.ndarray], grid: Grid) -> None:
     marker = "o" if len(thumbnail.series) == 1 else None
     axes.plot(thumbnail.series, marker=marker, label="analysis")
     if thumbnail.true_series is not None:
         axes.plot(thumbnail.true_series, "k--", marker=marker, linewidth=1, label="truth")
-    near = np.flatnonzero(observed["index"] < 0.5)
+    places = grid.locate(observed["lat"], observed["lon"]) if isinstance(grid, Plane) else observed["index"][:, None]
+    near = np.flatnonzero((np.abs(places - grid.places(np.array([0]))) < 0.5).all(axis=1))
     near = near[:: len(near) // _MOST_POINTS + 1]
     if len(near):
         axes.plot(observed["step"][near], observed["value"][near], ".", color="C3", zorder=1.5, label="observations")

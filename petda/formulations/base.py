@@ -25,8 +25,8 @@ class Hessian(Operator):
         super().__init__("Hessian", formulation.space, formulation.apply_hessian)
         self.formulation = formulation
         self.parts = formulation.parts
-        # When set, the next product with a vector p passes this rank's share of pᵀAp to it.
-        self.curvature_listener: Callable[[float], None] | None = None
+        # When set, the next product with a vector p passes it p and this rank's share of pᵀAp.
+        self.curvature_listener: Callable[[np.ndarray, float], None] | None = None
         # Each is shown every vector and its product.
         self.product_listeners: list[Callable[[np.ndarray, np.ndarray], None]] = []
 
@@ -37,7 +37,7 @@ class Hessian(Operator):
             listener(p, product)
         if self.curvature_listener is not None:
             known = self.formulation.curvature
-            self.curvature_listener(p @ product if known is None else known)
+            self.curvature_listener(p, p @ product if known is None else known)
             self.curvature_listener = None
 
     def describe(self) -> str:
@@ -54,6 +54,8 @@ class Formulation(Owner, ABC):
     name: ClassVar[str]
     options: ClassVar[tuple[Option[Any], ...]] = ()
     has_model_error: ClassVar[bool] = True
+    # Whether the control is multiplied by D's root, exact or not.
+    uses_root = False
     # Whether the Hessian is the identity plus the observations' term.
     is_transformed = False
     # This rank's share of vᵀAv in the last `apply_hessian`, where that gives it for free.

@@ -10,6 +10,8 @@ import numpy as np
 
 from petda import __version__
 from petda.errors import InputError
+from petda.grids import Grid, Plane
+from petda.io.fields import axis_attributes
 from petda.io.files import head, is_netcdf, replacing
 from petda.io.netcdf import netcdf4, open_netcdf
 from petda.io.table import open_table
@@ -28,7 +30,7 @@ class Description:
     """All that an analysis file holds beside the trajectory."""
 
     steps: int
-    size: int
+    grid: Grid
     clock: Clock | None
     variables: dict[str, Variable] = field(default_factory=dict)
     attributes: dict[str, Any] = field(default_factory=dict)
@@ -41,8 +43,21 @@ class Description:
         return {
             "time": ("time", time, attributes),
             "step": ("time", steps, {"long_name": "step in the window"}),
-            "index": ("index", np.arange(self.size), {"long_name": "state variable, from 0"}),
+            **self._space(),
         }
+
+    def _space(self) -> dict[str, Variable]:
+        if isinstance(self.grid, Plane):
+            return {axis.name: (axis.name, axis.values, axis_attributes(axis)) for axis in (self.grid.lat, self.grid.lon)}
+        return {"index": ("index", np.arange(self.grid.size), {"long_name": "state variable, from 0"})}
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        return "time", *self._space()
+
+    def fields(self, states: np.ndarray) -> np.ndarray:
+        """States in those dimensions."""
+        return self.grid.unfold(states) if isinstance(self.grid, Plane) else states
 
     def global_attributes(self) -> dict[str, Any]:
         return {"Conventions": "CF-1.10", "source": f"petda {__version__}", "petda_format": FORMAT, **self.attributes}
@@ -60,11 +75,11 @@ _TIME_ATTRIBUTES = {
 }
 
 
-def fit_variables(network: Network, before: np.ndarray, after: np.ndarray) -> dict[str, Variable]:
+def fit_variables(network: Network, grid: Grid, before: np.ndarray, after: np.ndarray) -> dict[str, Variable]:
     """Each observation, with the state's value there before and after the assimilation."""
     columns = {
         "step": (network.step, "step of the observation"),
-        "index": (network.index, "place of the observation on the grid"),
+        **{name: (place, f"{name} of the observation") for name, place in grid.coordinates(network.place).items()},
         "value": (network.value, "observed value"),
         "sigma": (network.sigma, "standard deviation of the observation's error"),
         "background": (before, "the background's forecast at the observation"),
@@ -78,7 +93,7 @@ def fit_variables(network: Network, before: np.ndarray, after: np.ndarray) -> di
 def write_csv(path: Path, about: Description, pieces: Iterable[np.ndarray]) -> None:
     clock = about.clock
     with replacing(path) as scratch, scratch.open("w", encoding="ascii", newline="") as file:
-        file.write(",".join(["step", *["time"] * bool(clock), *(f"x{j}" for j in range(about.size))]) + "\n")
+        file.write(",".join(["step", *["time"] * bool(clock), *(f"x{j}" for j in range(about.grid.size))]) + "\n")
         for step, state in enumerate(itertools.chain.from_iterable(pieces)):
             when = f"{step},{clock.label(step)}" if clock else step
             file.write(f"{when},{','.join(map(repr, state.tolist()))}\n")
@@ -94,11 +109,11 @@ def write_netcdf(path: Path, about: Description, pieces: Iterable[np.ndarray]) -
                 variable = data.createVariable(name, str if values.dtype.kind == "U" else values.dtype, dimension)
                 variable.setncatts(attributes)
                 variable[:] = values
-            analysis = data.createVariable("analysis", "f8", ("time", "index"), fill_value=False)
+            analysis = data.createVariable("analysis", "f8", about.dimensions, fill_value=np.nan)
             analysis.setncatts(ANALYSIS_ATTRIBUTES | {"coordinates": "step"})
             step = 0
             for piece in pieces:
-                analysis[step : step + len(piece)] = piece
+                analysis[step : step + len(piece)] = about.fields(piece)
                 step += len(piece)
     except RuntimeError as error:
         raise InputError(f"cannot write {path}: {error}. Is the disk full?") from None
@@ -110,25 +125,29 @@ WRITERS: dict[str, Callable[[Path, Description, Iterable[np.ndarray]], None]] = 
 }
 
 
-def read_steps(path: Path, shape: tuple[int, int], first: int, out: np.ndarray) -> None:
-    """Fill `out` with the states from step `first` on, of an analysis that must have the given shape."""
-    found = (_read_netcdf if is_netcdf(head(path)) else _read_csv)(path, shape, first, out)
-    if found != shape:
-        raise InputError(
-            f"{path} holds {found[0]} steps of {found[1]} variables, but this window has {shape[0]} of {shape[1]}."
-        )
+def read_steps(path: Path, steps: int, grid: Grid, first: int, out: np.ndarray) -> None:
+    """Fill `out` with the states from step `first` on, of an analysis that must have that many steps."""
+    if is_netcdf(head(path)):
+        shape = Description(steps, grid, None).fields(out[:0]).shape[1:]
+        found = _read_netcdf(path, (steps, *shape), grid, first, out)
+    else:
+        shape = (grid.size,)
+        found = _read_csv(path, (steps, grid.size), first, out)
+    if found != (steps, *shape):
+        raise InputError(f"{path} holds {found[0]} states of shape {found[1:]}, but this window has {steps} of {shape}.")
     if not (finite := np.isfinite(out).all(axis=1)).all():
         raise InputError(f"{path}: step {first + finite.argmin()} has a missing or non-finite value.")
 
 
-def _read_netcdf(path: Path, shape: tuple[int, int], first: int, out: np.ndarray) -> tuple[int, ...]:
+def _read_netcdf(path: Path, shape: tuple[int, ...], grid: Grid, first: int, out: np.ndarray) -> tuple[int, ...]:
     with open_netcdf(path) as data:
-        if "analysis" not in data.variables or data["analysis"].ndim != 2:
-            raise InputError(f"{path} has no variable analysis(time, index). Give a file that -output wrote.")
+        if "analysis" not in data.variables or data["analysis"].ndim < 2:
+            raise InputError(f"{path} has no variable analysis(time, …). Give a file that -output wrote.")
         if getattr(data, "petda_format", FORMAT) > FORMAT:
             raise InputError(f"{path} was written by a later petda (format {data.petda_format}). Upgrade petda.")
         if data["analysis"].shape == shape and len(out):
-            out[:] = real_array(data["analysis"][first : first + len(out)])
+            fields = real_array(data["analysis"][first : first + len(out)])
+            out[:] = fields[:, grid.sea] if isinstance(grid, Plane) else fields
         return data["analysis"].shape
 
 

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from petda.errors import InputError, suggestion
+from petda.grids import Grid
 from petda.io.files import replacing
 from petda.io.table import Table, is_missing, is_number, open_table
 from petda.observations.clock import Times, seconds_of
 from petda.observations.network import Network
 from petda.observations.records import Records
 
-_COLUMNS = ("step", "time", "index", "value", "sigma", "variance", "type")
+_COLUMNS = ("step", "time", "index", "lat", "lon", "value", "sigma", "variance", "type")
+_ALIASES = {"latitude": "lat", "longitude": "lon"}
 _CHUNK = 20_000
 
 
@@ -50,7 +52,7 @@ def read(path: Path) -> Records:
 
 
 def _find_columns(path: Path, line: int, header: list[str]) -> dict[str, int]:
-    names = [cell.strip().lower() for cell in header]
+    names = [_ALIASES.get(name, name) for name in (cell.strip().lower() for cell in header)]
     places = {name: names.index(name) for name in _COLUMNS if name in names}
     for name in places:
         if names.count(name) > 1:
@@ -81,7 +83,8 @@ def _dates(table: Table, cells: Sequence[str], lines: Sequence[int]) -> np.ndarr
     return np.array([seconds[cell] for cell in cells])
 
 
-def write(path: Path, network: Network) -> None:
-    columns = np.column_stack([network.step, network.index, network.value, network.sigma])
+def write(path: Path, network: Network, grid: Grid) -> None:
+    columns = {"step": network.step, **grid.coordinates(network.place), "value": network.value, "sigma": network.sigma}
     with replacing(path) as scratch:
-        np.savetxt(scratch, columns, fmt="%.17g", delimiter=",", header="step,index,value,sigma", comments="")
+        table = np.column_stack([*columns.values()])
+        np.savetxt(scratch, table, fmt="%.17g", delimiter=",", header=",".join(columns), comments="")

@@ -11,7 +11,7 @@ import numpy as np
 from petda import __version__
 from petda.io.analysis import Description, fit_variables
 from petda.jobs import outputs, start, twin
-from petda.jobs.inputs import Inputs
+from petda.jobs.inputs import Inputs, load
 from petda.jobs.session import Session
 from petda.jobs.spelling import check_spelling, note_unread
 from petda.options import Option, names_in
@@ -43,7 +43,7 @@ class Outcome:
 def run(session: Session, problem: Problem, describe: bool = False) -> Outcome:
     """Collective. With `describe`, the outcome has all that an analysis file would."""
     settings, started = session.settings, time.perf_counter()
-    with start.Start(session, problem) as begun, OuterLoop(begun.formulation, settings, _TOLERANCE) as outer:
+    with start.Start(session, load(session, problem)) as begun, OuterLoop(begun.formulation, settings, _TOLERANCE) as outer:
         outer.configure()
         check_spelling(session, names_in(OPTIONS), [grow.PREFIX])
         outputs.check(session, begun.inputs, _FILES)
@@ -102,6 +102,7 @@ def _summarise(session: Session, inputs: Inputs, outer: OuterLoop, fit: Fit) -> 
             {
                 "inner_costs": record.costs,
                 "iterations": record.iterations,
+                "condition": record.condition,
                 "setup_seconds": record.setup_seconds,
                 "inner_seconds": record.inner_seconds,
             }
@@ -136,7 +137,7 @@ def _finish(
         before, after = (layout.joined(window.H @ x.ravel()) for x in (forecast, analysis))
         attributes = {"options": _options_text(session), "cost": fit.cost, "converged": int(summary["converged"])}
         about = Description(
-            layout.steps, layout.n, inputs.clock, fit_variables(window.observations, before, after), attributes
+            layout.steps, window.grid, inputs.clock, fit_variables(window.observations, window.grid, before, after), attributes
         )
         if output:
             outputs.write_trajectory(output, about, layout, analysis)
@@ -144,7 +145,7 @@ def _finish(
     if plot and about:
         from petda.diagnostics.analysis_plot import Thumbnail, draw
 
-        picture = Thumbnail.of(layout, analysis, inputs.truth)
+        picture = Thumbnail.of(layout, window.grid, analysis, inputs.truth)
         on_root(session.comm, lambda: draw(plot, picture, about, fit, summary))
     written = [path for option in _FILES if (path := session.settings.get(option))]
     return Outcome(layout, analysis, summary, about, failed, written)

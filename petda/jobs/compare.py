@@ -13,6 +13,7 @@ from petda import __version__
 from petda.errors import InputError
 from petda.formulations.base import Formulation
 from petda.jobs import outputs, start
+from petda.jobs.inputs import load
 from petda.jobs.session import Session
 from petda.jobs.spelling import check_spelling, note_unread
 from petda.options import Option, names_in, positive, whole
@@ -40,8 +41,8 @@ ENTRIES = Option(
     "compare_pcs",
     _names,
     None,
-    "the entries, joined by commas: a -pc_type, a -pc_lmp_source, or any NAME with -NAME_pc_type. Each takes -NAME_pc_… and "
-    "-NAME_ksp_…, and otherwise the plain options (default: all that suit the formulation)",
+    "the entries, joined by commas: a -pc_type, a -pc_lmp_source, or any NAME with -NAME_pc_type. "
+    "Each takes -NAME_pc_… and -NAME_ksp_…, and otherwise the plain options (default: all that suit the formulation)",
 )
 SKETCHES = Option("compare_sketches", whole(1), 3, "how many seeds each random preconditioner runs with")
 GAP = Option("compare_gap", positive, 1e-6, "the share of the whole decrease left at which a solve counts as there")
@@ -110,7 +111,7 @@ class _Entry(Owner):
 def run(session: Session, problem: Problem) -> dict[str, Any]:
     """The summary, which is also written and drawn on request. Collective."""
     settings = session.settings
-    with start.Start(session, problem) as begun, contextlib.ExitStack() as stack:
+    with start.Start(session, load(session, problem)) as begun, contextlib.ExitStack() as stack:
         formulation, space = begun.formulation, begun.formulation.space
         names = settings.get(ENTRIES) or [name for name in suitable_preconditioners(formulation) if name != "python"]
         entries = []

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from petda import covariances
+from petda.covariances import Covariance, covariance_from, options_under
 from petda.errors import InputError
 from petda.formulations import FORMULATION, FORMULATIONS
-from petda.io.background import as_state, read_background, split_variable
+from petda.grids import Grid, Line
+from petda.io.fields import Field, read_field, split_variable
 from petda.io.observations import read_observations
-from petda.io.table import is_number
-from petda.jobs import twin
+from petda.jobs import geometry, twin
 from petda.jobs.session import Session
 from petda.models import MODELS
 from petda.models.base import SIZE, Model
 from petda.observations import clock
 from petda.observations.network import Network, select
-from petda.observations.records import Observations, Records, records_of
+from petda.observations.records import Observations, records_of
 from petda.operators.window import Window
 from petda.options import Option, Settings, one_of, standard_deviation, text, whole
 from petda.parallel.collective import on_root
@@ -35,9 +35,9 @@ R_SIGMA = Option("r_sigma", standard_deviation, None, "the error of observations
 
 OPTIONS: dict[str, list[Option[Any]]] = {
     "The model": [MODEL, *{o.name: o for model in MODELS.values() for o in model.options}.values()],
-    "The window and its data": [STEPS, clock.START, clock.DT, BACKGROUND, OBSERVATIONS, R_SIGMA],
-    "B, the background's error": covariances.options_under("b_"),
-    "Q, the model's error in one step": covariances.options_under("q_"),
+    "The window and its data": [STEPS, clock.START, clock.DT, BACKGROUND, OBSERVATIONS, R_SIGMA, *geometry.OPTIONS],
+    "B, the background's error": options_under("b_"),
+    "Q, the model's error in one step": options_under("q_"),
     "Twin experiments": twin.OPTIONS,
 }
 # What a solve holds at its peak, measured by `scripts/benchmark memory`.
@@ -58,38 +58,41 @@ class Inputs:
 def load(session: Session, problem: Problem) -> Inputs:
     """Collective. Rank 0 reads the files."""
     settings, comm = session.settings, session.comm
-    background = _given(problem.background, settings, BACKGROUND)
-    sources = _sources(problem, settings)
-    if settings[twin.TWIN]:
-        if background is not None or sources is not None:
-            raise InputError("-twin makes up the background and the observations. Leave those out, or drop -twin.")
-        return _twin(session, problem)
+    given, sources = _given(problem.background, settings, BACKGROUND), _sources(problem, settings)
     kind = _model_kind(problem, settings)
-    for option, value in (BACKGROUND, background), (OBSERVATIONS, sources):
+    if settings[twin.TWIN]:
+        if given is not None or sources is not None:
+            raise InputError("-twin makes up the background and the observations. Leave those out, or drop -twin.")
+        return _twin(session, kind)
+    for option, value in (BACKGROUND, given), (OBSERVATIONS, sources):
         if value is None:
             raise InputError(f"-{option.name} is missing: {option.help}. To try petda on made-up data, use -twin.")
     assert sources is not None
-    model, state = _model_and_background(kind, settings, on_root(comm, lambda: _read_background(background)))
-    network, skipped, window_clock = on_root(comm, lambda: _read_network(sources, model.size, settings))
+    background = on_root(comm, lambda: geometry.read_background(given))
+    model, grid = _model_and_grid(session, kind, background, None)
+    network, skipped, window_clock = _read_network(session, sources, grid)
     last = settings.get(STEPS)
     if last is None and not len(network):
         reasons = ", ".join(f"{count} {reason}" for reason, count in skipped.items()) or "none was given"
         raise InputError(f"no observation is usable ({reasons}), so the window has no end. Set -window_steps.")
-    layout = _layout(session, int(network.step[-1]) if last is None else last, model.size)
-    window = Window(model, np.full(model.size, state), *_covariances(settings, layout), network, layout)
+    layout = _layout(session, int(network.step[-1]) if last is None else last, grid.size)
+    state = background.state(grid) if isinstance(background, Field) else np.full(grid.size, background)
     files = [Path(source) for source in sources if not isinstance(source, Observations)]
-    if _is_file(background):
-        files.append(split_variable(os.fspath(background))[0])
-    return Inputs(window, window_clock, skipped, files=files)
+    if geometry.is_file(given):
+        files.append(split_variable(os.fspath(given))[0])
+    B, Q = _covariances(settings, layout, grid, files)
+    return Inputs(Window(model, grid, state, B, Q, network, layout), window_clock, skipped, files=files)
 
 
-def _twin(session: Session, problem: Problem) -> Inputs:
+def _twin(session: Session, kind: type[Model]) -> Inputs:
     settings = session.settings.with_defaults(twin.DEFAULTS)
-    kind = _model_kind(problem, settings)
-    model = kind.from_settings(settings, settings[SIZE.with_default(kind.example_size)])
-    layout = _layout(session, settings[STEPS], model.size)
-    window, truth = twin.make(settings, model, *_covariances(settings, layout), settings[R_SIGMA], layout)
-    return Inputs(window, clock.make_clock(settings.get(clock.START), settings.get(clock.DT), []), truth=truth)
+    model, grid = _model_and_grid(session, kind, None, kind.example_size)
+    layout = _layout(session, settings[STEPS], grid.size)
+    files: list[Path] = []
+    B, Q = _covariances(settings, layout, grid, files)
+    window, truth = twin.make(settings, model, grid, B, Q, settings[R_SIGMA], layout)
+    window_clock = clock.make_clock(settings.get(clock.START), settings.get(clock.DT), [])
+    return Inputs(window, window_clock, truth=truth, files=files)
 
 
 def _given(value: Any, settings: Settings, option: Option[str]) -> Any:
@@ -114,36 +117,41 @@ def _sources(problem: Problem, settings: Settings) -> list[Any] | None:
     return sources
 
 
-def _is_file(background: Any) -> bool:
-    return isinstance(background, os.PathLike) or (isinstance(background, str) and not is_number(background))
-
-
-def _read_background(background: Any) -> np.ndarray | float:
-    if _is_file(background):
-        return read_background(os.fspath(background))
-    state = as_state(background, "the background")
-    return state if np.ndim(background) else float(state[0])
-
-
-def _model_and_background(
-    kind: type[Model], settings: Settings, state: np.ndarray | float
-) -> tuple[Model, np.ndarray | float]:
+def _model_and_grid(
+    session: Session, kind: type[Model], background: Field | float | None, default_size: int | None
+) -> tuple[Model, Grid]:
+    settings = session.settings
     size = settings.get(SIZE)
-    if isinstance(state, np.ndarray):
-        if size not in (None, len(state)):
-            raise InputError(f"the background has {len(state)} values, but -model_size is {size}.")
-        size = len(state)
-    return kind.from_settings(settings, size), state
+    for option in geometry.OPTIONS:
+        settings.get(option)  # On every rank, so that all agree on which options were read.
+    plane = on_root(session.comm, lambda: geometry.read_plane(settings, background))
+    if plane is not None and not kind.suits_any_grid:
+        raise InputError(
+            f"-model {kind.name} has no two-dimensional grid. Give the background as one row or one column, "
+            "without -grid."
+        )
+    if plane is not None or isinstance(background, Field):
+        what, found = ("grid", plane.size) if plane else ("background", background.values.size)  # type: ignore[union-attr]
+        if size not in (None, found):
+            raise InputError(f"the {what} has {found} values, but -model_size is {size}.")
+        size = found
+    model = kind.from_settings(settings, size or default_size)
+    return model, plane or Line(model.size)
 
 
-def _read_network(sources: list[Any], n: int, settings: Settings) -> tuple[Network, dict[str, int], clock.Clock | None]:
-    records: list[Records] = [
-        records_of(source) if isinstance(source, Observations) else read_observations(Path(source))
-        for source in sources
-    ]
-    times = [part.time for part in records if part.time is not None]
-    window_clock = clock.make_clock(settings.get(clock.START), settings.get(clock.DT), times)
-    return *select(records, n, settings.get(STEPS), window_clock, settings.get(R_SIGMA)), window_clock
+def _read_network(session: Session, sources: list[Any], grid: Grid) -> tuple[Network, dict[str, int], clock.Clock | None]:
+    settings = session.settings
+    start, dt, last, r_sigma = settings.get(clock.START), settings.get(clock.DT), settings.get(STEPS), settings.get(R_SIGMA)
+
+    def read() -> tuple[Network, dict[str, int], clock.Clock | None]:
+        records = [
+            records_of(source) if isinstance(source, Observations) else read_observations(Path(source))
+            for source in sources
+        ]
+        window_clock = clock.make_clock(start, dt, [part.time for part in records if part.time is not None])
+        return *select(records, grid, last, window_clock, r_sigma), window_clock
+
+    return on_root(session.comm, read)
 
 
 def _layout(session: Session, last_step: int, n: int) -> Layout:
@@ -157,7 +165,12 @@ def _layout(session: Session, last_step: int, n: int) -> Layout:
     return layout
 
 
-def _covariances(settings: Settings, layout: Layout) -> tuple[covariances.Covariance, covariances.Covariance | None]:
+def _covariances(settings: Settings, layout: Layout, grid: Grid, files: list[Path]) -> tuple[Covariance, Covariance | None]:
+    """B and Q. The files that they read are added to `files`."""
+
+    def read(name: str) -> np.ndarray:
+        files.append(split_variable(name)[0])
+        return on_root(layout.comm, lambda: read_field(name).states(grid))
+
     needs_Q = layout.steps > 1 and FORMULATIONS[settings[FORMULATION]].has_model_error
-    B = covariances.covariance_from(settings, "b_", layout.n)
-    return B, covariances.covariance_from(settings, "q_", layout.n) if needs_Q else None
+    return covariance_from(settings, "b_", grid, read), covariance_from(settings, "q_", grid, read) if needs_Q else None

@@ -5,6 +5,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from petda.jobs import start
+from petda.jobs.inputs import load
 from petda.jobs.session import Session
 from petda.jobs.spelling import check_spelling
 from petda.options import names_in
@@ -18,7 +19,7 @@ class InnerProblem(Owner):
     """`hessian` times the Gauss–Newton step is `rhs`. `cost` is J at `point`, the first guess."""
 
     def __init__(self, session: Session, problem: Problem) -> None:
-        begun = self.own(start.Start(session, problem))
+        begun = self.own(start.Start(session, load(session, problem)))
         check_spelling(session, names_in(start.OPTIONS | PC_OPTIONS), [grow.PREFIX])
         formulation, space = begun.formulation, begun.formulation.space
         self.point: PETSc.Vec = begun.first_guess()

@@ -11,7 +11,7 @@ import numpy as np
 from petda.errors import InputError, import_extra
 from petda.io import observations_csv
 from petda.io.analysis import WRITERS, Description, write_csv
-from petda.io.background import write_background
+from petda.io.fields import write_state
 from petda.io.files import check_writable, replacing
 from petda.io.netcdf import netcdf4
 from petda.jobs import twin
@@ -82,9 +82,9 @@ def write_twin(session: Session, inputs: Inputs) -> None:
         return
     window, layout = inputs.window, inputs.window.layout
     truth, background, observations = (Path(folder, name) for name in _TWIN_FILES)
-    write_trajectory(truth, Description(layout.steps, layout.n, inputs.clock), layout, inputs.truth)
-    on_root(session.comm, lambda: write_background(background, window.background))
-    on_root(session.comm, lambda: observations_csv.write(observations, window.observations))
+    write_trajectory(truth, Description(layout.steps, window.grid, inputs.clock), layout, inputs.truth)
+    on_root(session.comm, lambda: write_state(background, window.background))
+    on_root(session.comm, lambda: observations_csv.write(observations, window.observations, window.grid))
 
 
 def _without_nan(value: Any) -> Any:

@@ -15,6 +15,7 @@ _COMMON = """
     snes_type snes_rtol snes_atol snes_stol snes_max_it snes_monitor snes_view snes_converged_reason
     snes_linesearch_type snes_linesearch_monitor log_view options_file options_left options_view help
     pc_lmp_eps_type pc_lmp_eps_tol pc_lmp_eps_max_it pc_lmp_eps_ncv pc_lmp_eps_monitor
+    condition_eps_tol condition_eps_max_it condition_eps_ncv condition_eps_monitor
 """.split()  # noqa: SIM905
 _READ_AT_EXIT = re.compile(r"(log_view|log_trace|options_(left|view)|(malloc|memory|objects)_|citations)")
 
@@ -27,7 +28,7 @@ def _read_later(name: str) -> bool:
         for key, kind in vars(types).items()
         if key.isupper()
     )
-    inner = "sub|mg|mat|vec|bv|ksp_ksp|pc_lmp_(st|bv|ds|eps_(view|converged|error))"
+    inner = "sub|mg|mat|vec|bv|ksp_ksp|(pc_lmp|condition)_(st|bv|ds|eps_(view|converged|error))"
     return re.match(rf"({kinds}|{inner}|snes_(view|test|compare)|pc_view)(_|$)", name) is not None
 
 

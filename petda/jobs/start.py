@@ -1,4 +1,4 @@
-"""What every command does first: load the problem, choose the formulation, and find the first guess."""
+"""What every command does first: choose the formulation, and find the first guess."""
 
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,6 @@ from petda.jobs import inputs
 from petda.jobs.session import Session
 from petda.options import Option, text
 from petda.parallel.collective import Owner, on_root, together
-from petda.problem import Problem
 from petda.solve import grow
 
 FIRST_GUESS = Option("first_guess", text, "grow", "grow, forecast (from the background), or an earlier analysis file")
@@ -26,9 +25,9 @@ OPTIONS: dict[str, list[Option[Any]]] = {
 class Start(Owner):
     """The constructor reads and checks, and `first_guess` does the work. Both are collective."""
 
-    def __init__(self, session: Session, problem: Problem) -> None:
+    def __init__(self, session: Session, loaded: inputs.Inputs) -> None:
         self._session = session
-        self.inputs = inputs.load(session, problem)
+        self.inputs = loaded
         self.window = self.inputs.window
         self._method = session.settings[FIRST_GUESS]
         if self._method in ("grow", "forecast"):
@@ -48,7 +47,7 @@ class Start(Owner):
         x = np.empty(layout.shape)
         if self._method not in ("grow", "forecast"):
             with together(layout.comm):
-                read_steps(Path(self._method), (layout.steps, layout.n), layout.first, x)
+                read_steps(Path(self._method), layout.steps, window.grid, layout.first, x)
         elif self._method == "grow" and not window.model.is_linear:
             grow.grow(window, x, self._session.progress)
         else:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from petda.covariances.base import Covariance
+from petda.grids import Grid
 from petda.models.base import Model
 from petda.observations.network import Network
 from petda.operators.window import StepCounts, Window
@@ -16,7 +17,7 @@ from petda.parallel.random import Purpose, generator
 TWIN = Option("twin", flag, False, "make up the truth, background and observations, and score the analysis")
 SEED = Option("twin_seed", whole(0), 0, "the seed of all three")
 EVERY = Option("twin_obs_every", whole(1), 1, "observe every so many steps, counting back from the last")
-SPACING = Option("twin_obs_spacing", whole(1), 1, "observe every so many variables, from variable 0")
+SPACING = Option("twin_obs_spacing", whole(1), 1, "observe every so many grid points, from the first")
 OUTPUT = Option("twin_output", text, None, "a folder for truth.csv, background.csv and observations.csv")
 OPTIONS: list[Option[Any]] = [TWIN, SEED, EVERY, SPACING, OUTPUT]
 
@@ -25,23 +26,23 @@ DEFAULTS = {"window_steps": "50", "b_sigma": "0.2", "q_sigma": "0.05", "r_sigma"
 
 
 def make(
-    settings: Settings, model: Model, B: Covariance, Q: Covariance | None, r_sigma: float, layout: Layout
+    settings: Settings, model: Model, grid: Grid, B: Covariance, Q: Covariance | None, r_sigma: float, layout: Layout
 ) -> tuple[Window, np.ndarray]:
     """The problem and this rank's part of the truth, which has no model error. Collective."""
     seed, last = settings[SEED], layout.steps - 1
     start = model.typical_state(generator(seed, Purpose.TRUTH))
     # Step 0 is left to the background, unless it is the only one.
     steps = np.arange(last, 0, -settings[EVERY])[::-1] if last else np.array([0])
-    indices = np.arange(0, layout.n, settings[SPACING])
+    indices = grid.every(settings[SPACING])
     count = len(steps) * len(indices)
     network = Network(
         np.repeat(steps, len(indices)),
-        np.tile(indices.astype(float), len(steps)),
+        grid.places(np.tile(indices, len(steps))),
         np.zeros(count),
         np.full(count, r_sigma),
         np.full(count, ""),
     )
-    window = Window(model, start + B.sample(generator(seed, Purpose.BACKGROUND)), B, Q, network, layout)
+    window = Window(model, grid, start + B.sample(generator(seed, Purpose.BACKGROUND)), B, Q, network, layout)
     truth = np.empty(layout.shape)
     window.forecast_from(start, truth)
     window.require_finite(truth, "the twin's truth")

@@ -63,6 +63,8 @@ class Model(ABC):
     options: ClassVar[tuple[Option[Any], ...]]
     # With a linear model the cost has one minimum, so any first guess does.
     is_linear: ClassVar[bool] = False
+    # Whether its variables may be the points of a two-dimensional grid.
+    suits_any_grid: ClassVar[bool] = False
     has_forced_sweeps: ClassVar[bool] = False
     # The size of a twin experiment that names none.
     example_size: ClassVar[int] = 40

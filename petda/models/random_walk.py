@@ -12,6 +12,7 @@ class RandomWalk(TiledModel):
     name = "random_walk"
     options = (SIZE,)
     is_linear = True
+    suits_any_grid = True
     example_size = 1
 
     def __init__(self, size: int) -> None:

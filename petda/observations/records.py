@@ -23,6 +23,8 @@ class Records:
     time: Times | None = None
     index: np.ndarray | None = None
     around: np.ndarray | None = None
+    lat: np.ndarray | None = None
+    lon: np.ndarray | None = None
     sigma: np.ndarray | None = None
     variance: np.ndarray | None = None
     type: np.ndarray | None = None
@@ -41,14 +43,17 @@ class Records:
 class Observations:
     """Observations held in arrays, named as the columns of an observation file. A scalar stands for all.
 
-    Give `step` or `time` (numbers or `datetime64`). `index` may be left out for a state of one variable,
-    and `sigma` when the option `r_sigma` is set. NaN and masked values are left out and counted.
+    Give `step` or `time` (numbers or `datetime64`), and `index` or, on a grid, `lat` and `lon`.
+    A state of one variable needs no place, and `sigma` may be left out when the option `r_sigma` is set.
+    NaN and masked values are left out and counted.
     """
 
     value: Any
     step: Any = None
     time: Any = None
     index: Any = None
+    lat: Any = None
+    lon: Any = None
     sigma: Any = None
     type: Any = None
 

@@ -11,6 +11,7 @@ from petda.parallel.layout import Layout
 class BlockDiagonal:
     def __init__(self, layout: Layout, B: Covariance, Q: Covariance | None) -> None:
         self.layout = layout
+        self.root_is_exact = B.root_is_exact and (Q is None or Q.root_is_exact)
         own_start = int(layout.has_start)
         self._parts = [(B, slice(0, 1))] * own_start
         if layout.count > own_start:
@@ -31,6 +32,14 @@ class BlockDiagonal:
     def root(self, v: np.ndarray, out: np.ndarray) -> None:
         for C, part, result in self._split(v, out):
             C.root(part, result)
+
+    def apply_rooted(self, v: np.ndarray, out: np.ndarray) -> None:
+        """D^½ D^{T/2}, which is D unless a root is inexact."""
+        if self.root_is_exact:
+            self.apply(v, out)
+        else:
+            self.root_transposed(v, half := np.empty_like(out))
+            self.root(half, out)
 
     def solve_root(self, v: np.ndarray, out: np.ndarray) -> None:
         for C, part, result in self._split(v, out):

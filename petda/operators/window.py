@@ -1,6 +1,6 @@
 """One assimilation problem, as this rank sees it."""
 
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ import scipy.sparse
 
 from petda.covariances.base import Covariance
 from petda.errors import InputError
+from petda.grids import Grid
 from petda.kernels.products import add_normal_product, add_sparse_transposed, sparse_product
 from petda.models.base import Model
 from petda.observations.network import Network
@@ -39,6 +40,7 @@ class Window:
     """Every rank has all of `observations`. The model calls step 0 `first_step`. Q is None if unused."""
 
     model: Model
+    grid: Grid
     background: np.ndarray
     B: Covariance
     Q: Covariance | None
@@ -46,6 +48,9 @@ class Window:
     layout: Layout
     first_step: int = 0
     counts: StepCounts = field(default_factory=StepCounts)
+
+    def with_default_roots(self) -> "Window":
+        return replace(self, B=self.B.with_default_root, Q=self.Q and self.Q.with_default_root)
 
     @cached_property
     def local_observations(self) -> Network:
@@ -57,7 +62,7 @@ class Window:
 
     @cached_property
     def H(self) -> scipy.sparse.csr_array:
-        return self.local_observations.matrix(*self.layout.shape)
+        return self.local_observations.matrix(self.layout.count, self.grid)
 
     @cached_property
     def R_inverse(self) -> np.ndarray:

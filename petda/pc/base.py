@@ -17,6 +17,8 @@ class Preconditioner(ABC):
 
     name: ClassVar[str]
     options: ClassVar[tuple[Option[Any], ...]]
+    # The first inner loop in which it acts.
+    first_loop = 1
 
     def __init__(self, formulation: Formulation, settings: Settings) -> None:
         self.formulation = formulation

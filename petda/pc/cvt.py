@@ -35,16 +35,21 @@ class ControlVariableTransform(Preconditioner):
     def suits(cls, formulation: Formulation) -> bool:
         return isinstance(formulation, State)
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether PA has the spectrum of the transformed Hessian."""
+        return self.formulation.D.root_is_exact and (self._model == "exact" or self.formulation.space.steps == 1)
+
     def update(self, A: PETSc.Mat) -> None:
         """Nothing is stored: L is the formulation's own."""
 
     def multiply(self, r: np.ndarray, out: np.ndarray) -> None:
         if self._model == "zero":
-            self.formulation.D.apply(r, out)
+            self.formulation.D.apply_rooted(r, out)
             return
         work = self._work if len(r) == 1 else np.empty_like(out)
         self._L.solve_transposed(r, work)
-        self.formulation.D.apply(work, out)
+        self.formulation.D.apply_rooted(work, out)
         self._L.sweep(out)
 
     def describe(self) -> str:

@@ -17,7 +17,7 @@ def choose(formulation: Formulation) -> tuple[str, str]:
     p eigenvalues that are not 1.
     """
     if not isinstance(formulation, State):
-        return "none", "the formulation is already transformed" if formulation.is_transformed else "-cvt is 0"
+        return "none", "the formulation is already transformed" if formulation.is_transformed else "no other suits"
     window = formulation.window
     probe, response = np.empty((2, 1, *window.layout.shape))
     fill_gaussian(probe, window.layout, seed=0)

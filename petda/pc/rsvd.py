@@ -73,7 +73,7 @@ class RandomisedSVD(Sketched):
         D, factors = self.formulation.D, self.factors
         work = self._work if len(r) == 1 else np.empty_like(out)
         if factors is None:
-            D.apply(r, out)
+            D.apply_rooted(r, out)
         elif self._of == "S":
             D.root_transposed(r, work)
             factors.add_transposed_product(r, work)
@@ -82,7 +82,7 @@ class RandomisedSVD(Sketched):
         else:
             work[...] = r
             factors.add_transposed_product(r, work)
-            D.apply(work, out)
+            D.apply_rooted(work, out)
             factors.add_product(out, out)
 
     def describe(self) -> str:

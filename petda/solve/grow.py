@@ -42,6 +42,7 @@ Progress = Callable[[str], None]
 
 def _formulate(window: Window) -> Formulation:
     """The state formulation is the least nonlinear, so it serves wherever it can, whichever the user chose."""
+    window = window.with_default_roots()
     if window.Q is None:
         return Strong(window)
     return State(window) if window.B.is_invertible and window.Q.is_invertible else Forcing(window)
@@ -63,7 +64,7 @@ def grow(window: Window, x: np.ndarray, progress: Progress) -> None:
     for factor in _INFLATIONS:
         if best.suspect() is None:
             return
-        inflated = replace(window, Q=window.Q.scaled(factor))
+        inflated = replace(window, Q=window.Q.with_default_root.scaled(factor))
         _grow_once(inflated, candidate, lambda text: progress(f"{text}, again with a larger Q"))
         fit = _minimise(window, candidate)
         if fit.cost < best.cost or np.isnan(best.cost):

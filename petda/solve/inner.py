@@ -25,13 +25,14 @@ _MATRIX_FREE = ("none", "python", "ksp", "composite")
 
 @dataclass
 class InnerRecord:
-    """One inner loop. `costs` and `seconds` start at iteration 0, and are kept only on request."""
+    """One inner loop. `costs` and `seconds` start at iteration 0; they and `condition` are kept only on request."""
 
     setup_seconds: float
     inner_seconds: float = 0.0
     iterations: int = 0
     solved: bool = False
     decrease: float = 0.0
+    condition: float | None = None
     costs: list[float] = field(default_factory=list)
     seconds: list[float] = field(default_factory=list)
 
@@ -157,7 +158,8 @@ class InnerLoop(Owner):
         record.solved = ksp.getConvergedReason() > 0 and ksp.getConvergedReason() != reasons.CONVERGED_ITS
         record.decrease = 0.5 * ksp.getRhs().dot(ksp.getSolution())
         if self._recorder is not None:
-            record.costs = (self._cost - self._recorder.decreases(ksp)).tolist()
+            decreases, record.condition = self._recorder.finish(ksp)
+            record.costs = (self._cost - decreases).tolist()
             record.seconds = [*(record.seconds or [0.0]), record.inner_seconds][: len(record.costs)]
 
     def describe(self) -> str:

@@ -1,0 +1,121 @@
+"""Correlations from m implicit diffusion steps: Λ (I − κΔ)⁻ᵐ Λ, with Λ set for unit variance.
+
+No flux crosses a coast or an edge, so neither do the correlations. In d dimensions
+κ = ℓ² / (2m − d − 2), which makes them fall as 1 − r² / 2ℓ² near r = 0, like a Gaussian.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from petda.covariances.base import LENGTH, SINGULAR_CONDITION, Covariance, Request
+from petda.covariances.circulant import Circulant
+from petda.grids import Axis, Line, Plane
+from petda.options import Option, whole
+
+# rows -> rows times (I − κΔ)^(−steps)
+Smoother = Callable[[np.ndarray, int], np.ndarray]
+
+
+def _steps(value: str) -> int:
+    if (steps := whole(4)(value)) % 2 or steps > 100:
+        raise ValueError("an even number from 4 to 100, so that the root is half of the steps")
+    return steps
+
+
+STEPS = Option("steps", _steps, 4, "for diffusion, the number of implicit steps; more come closer to a Gaussian")
+
+
+def diffusion(request: Request) -> Covariance:
+    steps, length, grid = request.settings[STEPS], request.settings[LENGTH], request.grid
+    if isinstance(grid, Line):
+        n = grid.size
+        spectrum = (1 + length**2 / (2 * steps - 3) * (2 * np.sin(np.pi * np.arange(n) / n)) ** 2) ** -steps
+        return Circulant(n, spectrum[: n // 2 + 1] / spectrum.mean(), exact=True)
+    return Diffusion(grid, length**2 / (2 * steps - 4), steps)
+
+
+class Diffusion(Covariance):
+    def __init__(self, grid: Plane, kappa: float, steps: int) -> None:
+        self.size = grid.size
+        self.is_invertible = steps * math.log1p(8 * kappa) < math.log(SINGULAR_CONDITION)
+        self._steps = steps
+        sea = grid.sea.ravel()
+        links = scipy.sparse.csr_array(scipy.sparse.kronsum(grid.lon.links(), grid.lat.links()))[sea][:, sea]
+        self._step = scipy.sparse.csc_array(scipy.sparse.diags(1 + kappa * links.sum(axis=1)) - kappa * links)
+        if sea.all():
+            self._smooth, variances = _by_eigenvectors(grid, kappa, steps)
+        else:
+            self._smooth = _by_factoring(self._step)
+            variances = _probed_variances(grid, kappa, steps, self._smooth)
+        self._scale = variances**-0.5
+
+    def _power(self, steps: int, v: np.ndarray) -> np.ndarray:
+        """Negative steps undo the smoothing."""
+        rows = v.reshape(-1, self.size)
+        for _ in range(-steps):
+            rows = rows @ self._step
+        return (self._smooth(rows, steps) if steps > 0 else rows).reshape(v.shape)
+
+    def apply(self, v: np.ndarray, out: np.ndarray) -> None:
+        out[...] = self._power(self._steps, v * self._scale) * self._scale
+
+    def solve(self, v: np.ndarray, out: np.ndarray) -> None:
+        out[...] = self._power(-self._steps, v / self._scale) / self._scale
+
+    def root(self, v: np.ndarray, out: np.ndarray, transposed: bool = False) -> None:
+        half = self._steps // 2
+        out[...] = self._power(half, v * self._scale) if transposed else self._power(half, v) * self._scale
+
+    def solve_root(self, v: np.ndarray, out: np.ndarray) -> None:
+        out[...] = self._power(-self._steps // 2, v / self._scale)
+
+    def absolute_times(self, v: np.ndarray) -> np.ndarray:
+        return self.times(v)  # Diffusion makes nothing negative.
+
+
+def _by_eigenvectors(grid: Plane, kappa: float, steps: int) -> tuple[Smoother, np.ndarray]:
+    """Without land the two axes separate, which also gives the variances exactly."""
+
+    def modes(axis: Axis) -> tuple[np.ndarray, np.ndarray]:
+        links = axis.links().toarray()
+        return np.linalg.eigh(np.diag(links.sum(axis=1)) - links)
+
+    (along_y, Y), (along_x, X) = modes(grid.lat), modes(grid.lon)
+    damping = 1 / (1 + kappa * np.add.outer(along_y, along_x).clip(0))
+
+    def smooth(rows: np.ndarray, count: int) -> np.ndarray:
+        return Y @ (Y.T @ rows.reshape(-1, *damping.shape) @ X * damping**count) @ X.T
+
+    return smooth, (Y**2 @ damping**steps @ X.T**2).ravel()
+
+
+def _by_factoring(step: scipy.sparse.csc_array) -> Smoother:
+    factors = scipy.sparse.linalg.splu(step, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+    def smooth(rows: np.ndarray, count: int) -> np.ndarray:
+        for _ in range(count):
+            rows = factors.solve(rows.T).T
+        return rows
+
+    return smooth
+
+
+def _probed_variances(grid: Plane, kappa: float, steps: int, smooth: Smoother) -> np.ndarray:
+    """One probe serves all points that lie so far apart that their correlation is below about 1e-7."""
+    apart = math.ceil((16 + 2 * steps) / math.acosh(1 + 1 / (2 * kappa)))
+
+    def colours(size: int) -> np.ndarray:
+        runs = np.array_split(np.arange(size), max(1, size // max(apart, 1)))
+        return np.concatenate([run - run[0] for run in runs])
+
+    rows, columns = map(colours, grid.sea.shape)
+    colour = np.unique(np.add.outer(rows * len(columns), columns)[grid.sea], return_inverse=True)[1]
+    variances = np.zeros(grid.size)
+    for first in range(0, colour.max() + 1, 16):
+        probes = (np.arange(first, first + 16)[:, None] == colour).astype(float)
+        variances += (probes * smooth(probes, steps)).sum(axis=0)
+    return variances

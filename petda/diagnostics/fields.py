@@ -1,0 +1,37 @@
+"""Drawing a trajectory in space and time, or a state on its grid."""
+
+from typing import Any
+
+import numpy as np
+
+from petda.grids import Grid, Plane
+from petda.parallel.layout import Layout
+
+_PIXELS = 600
+
+
+def thin(layout: Layout, x: np.ndarray, largest: bool = False) -> np.ndarray:
+    """A trajectory at no more points than a picture has: a regular sample, or each stretch's largest value.
+
+    Collective.
+    """
+    every, spacing = -(-layout.steps // _PIXELS), -(-layout.n // _PIXELS)
+    rows = x[-layout.first % every :: every]
+    return layout.joined(np.maximum.reduceat(rows, np.arange(0, layout.n, spacing), 1) if largest else rows[:, ::spacing])
+
+
+def draw_field(axes: Any, field: np.ndarray, grid: Grid, steps: int) -> None:
+    """`field` is one state on a plane, and otherwise what `thin` gives."""
+    if isinstance(grid, Plane):
+        image = axes.pcolormesh(grid.lon.values, grid.lat.values, grid.unfold(field), rasterized=True)
+        axes.set(xlabel="lon", ylabel="lat", facecolor="lightgrey")
+    elif steps == 1:
+        axes.plot(np.linspace(0, grid.size - 1, field.size), field[0], marker=".")
+        axes.set(xlabel="variable")
+        return
+    else:
+        extent = (-0.5, steps - 0.5, -0.5, grid.size - 0.5)
+        image = axes.imshow(field.T, origin="lower", aspect="auto", extent=extent, interpolation="nearest")
+        axes.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+        axes.set(xlabel="step", ylabel="variable")
+    axes.figure.colorbar(image, ax=axes)
