@@ -1,6 +1,5 @@
 """The built-in models. A new one is one file and one entry in `MODELS`."""
 
-from petda.kernels.simd import KERNELS
 from petda.models.advection import Advection
 from petda.models.base import Model
 from petda.models.lorenz63 import Lorenz63
@@ -9,9 +8,3 @@ from petda.models.random_walk import RandomWalk
 
 _BUILT_IN: tuple[type[Model], ...] = (Lorenz96, Lorenz63, Advection, RandomWalk)
 MODELS = {model.name: model for model in _BUILT_IN}
-
-
-def compile_all() -> None:
-    """Fill Numba's disk cache, so that no run has to compile."""
-    for compile_kernel in KERNELS:
-        compile_kernel()

@@ -5,9 +5,10 @@ from petsc4py import PETSc
 
 from petda.formulations.base import Formulation
 from petda.formulations.state import State
-from petda.operators.shell import Operator
+from petda.operators.shell import Operator, Product
 from petda.options import Option, Settings, one_of
 from petda.pc.sketched import Sketched, sketch_options
+from petda.sketches.block import Block
 from petda.sketches.rsvd import LowRank, rsvd
 
 OF = Option("pc_rsvd_of", one_of(("S", "L")), "S", "what is sketched: S (L⁻¹D^½ − D^½) or L (L⁻¹ − I)")
@@ -39,6 +40,13 @@ def remainder(formulation: Formulation, of: str) -> Operator:
     return Operator("W" if of == "S" else "T", formulation.space, product, transposed)
 
 
+def _transform(product: Product, columns: np.ndarray) -> None:
+    result = np.empty_like(columns[0])
+    for column in columns:
+        product(column, result)
+        column[...] = result
+
+
 class RandomisedSVD(Sketched):
     """P = C Cᵀ, with C = (I + T̃) D^½ or C = D^½ + W̃, where the tilde is a randomised SVD.
 
@@ -54,7 +62,6 @@ class RandomisedSVD(Sketched):
     def __init__(self, formulation: Formulation, settings: Settings) -> None:
         super().__init__(formulation, settings)
         self._of = settings[OF]
-        self._work = np.empty((1, *formulation.space.shape))
         self.factors: LowRank | None = None
         self.require_room(3 * self.columns)
 
@@ -68,22 +75,24 @@ class RandomisedSVD(Sketched):
         if self.rank and self.formulation.space.steps > 1:
             sketched = self.objects.own(remainder(self.formulation, self._of).as_mat())
             self.factors = self.objects.own(rsvd(sketched, self.probes(), self.rank))
+            self._fold_in_D(self.factors.V)
+
+    def _fold_in_D(self, V: Block) -> None:
+        """Write C as D^½ + U Σ Fᵀ, with F = V or D^{T/2}V. Keep K = FᵀF, and E = D^½F in V's place."""
+        D, columns = self.formulation.D, V.shaped(self.formulation.space)[:, None]
+        self._K = np.eye(V.columns)
+        if self._of == "L":
+            _transform(D.root_transposed, columns)
+            self._K = V.dot(V)
+        _transform(D.root, columns)
 
     def multiply(self, r: np.ndarray, out: np.ndarray) -> None:
-        D, factors = self.formulation.D, self.factors
-        work = self._work if len(r) == 1 else np.empty_like(out)
-        if factors is None:
-            D.apply_rooted(r, out)
-        elif self._of == "S":
-            D.root_transposed(r, work)
-            factors.add_transposed_product(r, work)
-            D.root(work, out)
-            factors.add_product(work, out)
-        else:
-            work[...] = r
-            factors.add_transposed_product(r, work)
-            D.apply_rooted(work, out)
-            factors.add_product(out, out)
+        """P r = D r + E c + U Σ (Eᵀr + K c) with c = Σ Uᵀr, which reads the blocks three times and not four."""
+        self.formulation.D.apply_rooted(r, out)
+        if self.factors is not None:
+            U, sigma, E = self.factors.U, self.factors.values, self.factors.V
+            c = sigma * U.coefficients(r)
+            U.add_combinations(sigma * (E.project_and_add(r, c, out) + c @ self._K), out)
 
     def describe(self) -> str:
         return f"rsvd of {self._of}, rank {self.rank} + {self.columns - self.rank}"

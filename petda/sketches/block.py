@@ -4,10 +4,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from petda.errors import InputError
+from petda.kernels.blocks import project_and_add
+from petda.kernels.tiles import WORKSPACE
 from petda.operators.shell import Operator, event
 from petda.parallel.layout import Space
 from petda.parallel.releases import dense_rows
@@ -67,14 +70,24 @@ class Block:
 
     def coefficients(self, vectors: np.ndarray) -> np.ndarray:
         """selfᵀ v for each v of a NumPy block, as rows."""
-        local = vectors.reshape(len(vectors), self.array.shape[1]) @ self.array.T
-        total = np.empty_like(local)
-        self.space.comm.Allreduce(local, total)
-        return total
+        return self.project_and_add(vectors, None, None)
 
     def add_combinations(self, coefficients: np.ndarray, out: np.ndarray) -> None:
         """out += self @ c for each row c. Local."""
-        out += (coefficients @ self.array).reshape(out.shape)
+        self.project_and_add(None, coefficients, out)
+
+    def project_and_add(
+        self, vectors: np.ndarray | None, coefficients: np.ndarray | None, out: np.ndarray | None
+    ) -> np.ndarray:
+        """Both of the above in one pass through the block. Each vector's entries must lie end to end."""
+        count, unused = len(coefficients if vectors is None else vectors), np.empty(0)  # type: ignore[arg-type]
+        dots = np.empty((count, 0 if vectors is None else self.columns))
+        for c in range(count):
+            r, weights, result = (unused if a is None else a[c].reshape(-1) for a in (vectors, coefficients, out))
+            project_and_add(self.array, r, dots[c], weights, result, WORKSPACE)
+        if vectors is not None:
+            self.space.comm.Allreduce(MPI.IN_PLACE, dots)
+        return dots
 
     def orthonormalise(self) -> np.ndarray:
         """Replace the block by an orthonormal Z with as many columns, and give R with Z R = the block.

@@ -11,17 +11,11 @@ from petda.sketches.small import small_svd
 
 @dataclass
 class LowRank:
-    """U diag(values) Vᵀ. Methods are collective, and act on NumPy blocks."""
+    """U diag(values) Vᵀ."""
 
     U: Block
     values: np.ndarray
     V: Block
-
-    def add_product(self, x: np.ndarray, out: np.ndarray) -> None:
-        self.U.add_combinations(self.V.coefficients(x) * self.values, out)
-
-    def add_transposed_product(self, x: np.ndarray, out: np.ndarray) -> None:
-        self.V.add_combinations(self.U.coefficients(x) * self.values, out)
 
     def destroy(self) -> None:
         self.U.destroy()

@@ -36,20 +36,21 @@ def files(*names: str) -> list[object]:
     return [word for name in names for word in ("-options_file", OPTIONS / f"{name}.opts")]
 
 
-def run_all(command: str, jobs: Mapping[K, list[object]]) -> dict[K, Summary]:
-    """Each job's summary. Small independent problems gain more from a core each than from sharing two."""
+def run_all(command: str, jobs: Mapping[K, list[object]], ranks: int = 1) -> dict[K, Summary]:
+    """Each job's summary, with as many jobs at once as the cores allow."""
 
     def run(options: list[object]) -> Summary:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "summary.json")
             words = [sys.executable, "-m", "petda", command, *map(str, options), "-summary", str(path)]
-            done = subprocess.run(words, env=_ENVIRONMENT, capture_output=True, text=True, check=False)
+            words = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + words
+            done = subprocess.run(words, env=_ENVIRONMENT, input="", capture_output=True, text=True, check=False)
             if done.returncode:
                 raise RuntimeError(f"{' '.join(words)} failed:\n{done.stderr}")
             return json.loads(path.read_text())
 
     summaries = {}
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    with ThreadPoolExecutor(1 if ranks > 1 else os.cpu_count()) as pool:
         for key, summary in zip(jobs, pool.map(run, jobs.values()), strict=True):
             summaries[key] = summary
             print(f"{len(summaries)} of {len(jobs)} runs done", end="\r", file=sys.stderr, flush=True)

@@ -16,20 +16,21 @@ Results = dict[tuple[str, int, int], Summary]
 
 
 def solve(quick: bool) -> tuple[Results, range]:
-    """Keyed by (experiment, case, truth). Truth 0 has the figures' 100 sketches; the others have 3."""
-    truths = range(1 if quick else 5)
+    """Keyed by (experiment, case, truth). Truth 0 has the figures' 100 sketches; the others have 2."""
+    truths = range(1 if quick else 4)
     small = ["-model_size", 25, "-window_steps", 29, "-compare_sketches", 2] if quick else []
-    jobs = {}
+    figures, others = {}, {}
     for truth in truths:
-        for case in 3, 2, 1:
+        for case in 1, 2, 3:
             problem = [*files("state-case1", f"state-case{case}"), "-twin_seed", truth]
-            few = ["-compare_sketches", 3] * (truth > 0 or case == 1) + small
+            jobs, few = (figures, small) if truth == 0 and case > 1 else (others, ["-compare_sketches", 2, *small])
             jobs["sketches", case, truth] = [*problem, *files("state-sketches"), *few]
-            jobs["end", case, truth] = [*problem, *files("state-to-the-end"), *small]
+            others["end", case, truth] = [*problem, *files("state-to-the-end"), *small]
             if case > 1:
                 jobs["large", case, truth] = [*problem, *files("state-large-model-error", "state-sketches"), *few]
-                jobs["oversampling", case, truth] = [*problem, *files("state-oversampling"), *few]
-    return run_all("compare", jobs), truths
+                others["oversampling", case, truth] = [*problem, *files("state-oversampling"), *few]
+    # On two ranks more of a sketch stays in the cache, which beats two runs side by side.
+    return run_all("compare", figures, ranks=2) | run_all("compare", others), truths
 
 
 def singular_values(quick: bool) -> dict[str, dict[int | None, np.ndarray]]:
