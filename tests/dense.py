@@ -43,9 +43,11 @@ def jacobian(step, x):
 def correlation(kind, n, length):
     k = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
     r = n / np.pi * np.sin(np.pi * k / n) / length
-    if kind == "laplacian":
+    if kind in ("laplacian", "diffusion"):
         second = np.roll(np.eye(n), 1, 0) - 2 * np.eye(n) + np.roll(np.eye(n), -1, 0)
         C = np.linalg.inv(np.eye(n) + length**4 / 2 * second @ second)
+        if kind == "diffusion":
+            C = np.linalg.matrix_power(np.linalg.inv(np.eye(n) - length**2 / 5 * second), 4)
         return C / C[0, 0]
     return {
         "diagonal": np.eye(n),
@@ -157,3 +159,51 @@ def gaussian_block(steps, n, columns, seed):
     block = np.empty((columns, steps, n))
     fill_gaussian(block, layout, seed)
     return block.reshape(columns, -1).T
+
+
+def dense_rsvd(T, G, rank):
+    Z = np.linalg.qr(T @ G)[0]
+    U, sigma, Vt = np.linalg.svd(Z.T @ T, full_matrices=False)
+    return (Z @ U * sigma)[:, :rank] @ Vt[:rank]
+
+
+def orth(X):
+    return np.linalg.qr(X)[0]
+
+
+def dense_pairs(source, A, G, k):
+    if source == "revd":
+        Z = orth(A @ G)
+        theta, W = np.linalg.eigh(Z.T @ A @ Z)
+        return theta[::-1][:k], (Z @ W)[:, ::-1][:, :k]
+    if source == "ritzit":
+        Z, R = np.linalg.qr(A @ orth(G))
+        squares, W = np.linalg.eigh(R @ R.T)
+        return np.sqrt(squares[::-1][:k]), (Z @ W)[:, ::-1][:, :k]
+    shift = source == "single_pass_nystrom"
+    Z = orth(G if shift else A @ G)
+    E = A @ Z - shift * Z
+    U, sigma, _ = np.linalg.svd(E @ np.linalg.inv(np.linalg.cholesky(Z.T @ E).T), full_matrices=False)
+    return shift + sigma[:k] ** 2, U[:, :k]
+
+
+def dense_lmp(form, A, theta, U):
+    I = np.eye(len(A))
+    if form == "spectral":
+        return I - U * (1 - 1 / theta) @ U.T
+    solver = U @ np.linalg.solve(U.T @ A @ U, U.T)
+    return (I - solver @ A) @ (I - A @ solver) + solver
+
+
+def diffusion_on_grid(sea, periodic, length, steps):
+    points = [tuple(point) for point in np.argwhere(sea)]
+    laplacian = np.zeros((len(points),) * 2)
+    for i, point in enumerate(points):
+        for axis, shift in (0, 1), (0, -1), (1, 1), (1, -1):
+            other = list(point)
+            other[axis] = (other[axis] + shift) % sea.shape[axis] if periodic[axis] else other[axis] + shift
+            if tuple(other) in points:
+                laplacian[i, points.index(tuple(other))] += 1
+                laplacian[i, i] -= 1
+    C = np.linalg.matrix_power(np.linalg.inv(np.eye(len(points)) - length**2 / (2 * steps - 4) * laplacian), steps)
+    return C / np.sqrt(np.outer(np.diag(C), np.diag(C)))

@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from petda.jobs import compare
+from petda.jobs import compare, condition
 from petda.jobs.session import session
 
 WORLD = MPI.COMM_WORLD
@@ -44,6 +44,12 @@ def compared(case, **options):
     """The summary of `petda compare`, from the background's forecast."""
     with session({name: str(value) for name, value in case.options(first_guess="forecast", **options).items()}) as run:
         return compare.run(run, case.problem)
+
+
+def conditioned(problem, **options):
+    """The summary of `petda condition`."""
+    with session({name: str(value) for name, value in options.items()}) as run:
+        return condition.run(run, problem)
 
 
 def assert_close(actual, expected, tolerance=1e-11):

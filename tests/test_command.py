@@ -51,6 +51,26 @@ def test_petscs_viewers_show_petdas_objects_and_events(command):
     assert "no effect" not in out
 
 
+def test_compare_prints_a_table_and_names_the_fastest(command):
+    out = command("compare", *TWIN[1:], "-pc_rsvd_rank", 5, ranks=2).stdout
+    assert re.search(r"rsvd +rsvd of S, rank 5 \+ 5 \(×3\)", out)
+    assert "critical path" in out
+    assert "First within 1e-06" in out
+
+
+def test_condition_explains_in_words(command, tmp_path):
+    rows = "".join(f"0,{k},1,0.05,{'buoy' if k < 9 else 'ship'}\n" for k in (1, 2, 3, 4, 20, 30))
+    (tmp_path / "obs.csv").write_text("step,index,value,sigma,type\n" + rows)
+    problem = ["-model", "random_walk", "-model_size", 40, "-background", 0, "-observations", "obs.csv"]
+    problem += ["-b_type", "soar", "-b_sigma", 1, "-b_length", 2]
+    out = " ".join(command("condition", *problem, ranks=2).stdout.split())
+    assert "bounds on κ" in out
+    assert "Leaving out the type 'buoy' lowers it most" in out
+    sweep = ["-condition_sweep", "b_length", "-condition_values", "1,2,3", "-plot", "sweep.svg"]
+    assert len(command("condition", *problem, *sweep).stdout.splitlines()) == 4
+    assert "-b_length" in (tmp_path / "sweep.svg").read_text()
+
+
 def test_later_options_win(command, tmp_path):
     (tmp_path / "a.opts").write_text("-twin_obs_spacing 3\n-window_steps 4\n")
     environment = {"PETSC_OPTIONS": "-twin_obs_spacing 2 -twin_obs_every 2"}

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 import petda
 from petda import InputError
-from petda.io.background import read_background
+from petda.grids import Line
+from petda.io.fields import read_field
 from petda.io.observations import read_observations
 from petda.io.options_file import read_options
 from petda.observations import clock
@@ -37,7 +38,7 @@ DART quality control
 def placed(records, n=10, last=None, start=None, dt=None, r_sigma=None):
     times = [] if records.time is None else [records.time]
     window_clock = clock.make_clock(start and clock.START.parse(start), dt and clock.DT.parse(dt), times)
-    return select([records], n, last, window_clock, r_sigma)
+    return select([records], Line(n), last, window_clock, r_sigma)
 
 
 @pytest.fixture
@@ -66,7 +67,7 @@ def test_rows_are_sorted_and_left_out_by_reason(load):
 )
 def test_ordinary_variants_read_alike(load, text, encoding):
     network, _ = load(text, encoding)
-    assert (*network.step, *network.index, *network.value, *network.sigma) == (1, 2, 3.5, 0.5)
+    assert (*network.step, *network.place, *network.value, *network.sigma) == (1, 2, 3.5, 0.5)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +88,7 @@ def test_arrays_broadcast_and_take_dates_and_masks():
     values = np.ma.masked_equal([[1, 2], [3, -9]], -9)
     records = records_of(petda.Observations(time=days[:, None], index=[4, 5], value=values, sigma=2))
     network, skipped = placed(records, start="2020-01-01", dt="1d")
-    assert (network.step.tolist(), network.index.tolist(), skipped) == ([0, 0, 2], [4, 5, 4], {"missing value": 1})
+    assert (network.step.tolist(), network.place.tolist(), skipped) == ([0, 0, 2], [4, 5, 4], {"missing value": 1})
 
 
 @pytest.mark.parametrize(
@@ -139,7 +140,7 @@ def test_backgrounds(tmp_path):
     for k, text in enumerate(texts):
         (tmp_path / f"{k}.csv").write_text(text)
     for name in "a.npy", "one.nc", "two.nc:u", "0.csv", "1.csv", "2.csv", "3.csv":
-        assert np.array_equal(read_background(str(tmp_path / name)), state)
+        assert np.array_equal(read_field(str(tmp_path / name)).state(Line(3)), state)
     np.save(tmp_path / "pickle.npy", np.array([{}]))
     (tmp_path / "table.csv").write_text("1,2\n3,4\n")
     (tmp_path / "gap.csv").write_text("NA\n1\n2\n")
@@ -148,13 +149,13 @@ def test_backgrounds(tmp_path):
         "two.nc": "one of: u, v",
         "two.nc:v": "variable 1 is missing",
         "pickle.npy": "not a plain array",
-        "table.csv": "one row or one column",
+        "table.csv": "has the shape",
         "gap.csv": "variable 0 is missing",
         "blank.csv": "line 2 is empty",
         "none.csv": "cannot read",
     }.items():
         with pytest.raises(InputError, match=message):
-            read_background(str(tmp_path / name))
+            read_field(str(tmp_path / name)).state(Line(3))
 
 
 def test_an_options_file(tmp_path):
@@ -184,4 +185,4 @@ def test_a_damaged_file_gives_usable_observations_or_a_clean_error(tmp_path, tex
         assert str(tmp_path) in str(error)
     else:
         assert np.isfinite(network.value / network.sigma).all()
-        assert ((network.index >= 0) & (network.index < 10) & (network.step >= 0)).all()
+        assert ((network.place >= 0) & (network.place < 10) & (network.step >= 0)).all()

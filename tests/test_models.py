@@ -9,6 +9,7 @@ from gathering import assert_close
 from hypothesis import given
 from hypothesis import strategies as st
 
+from petda.grids import Line
 from petda.kernels.tiles import LENGTH
 from petda.models import MODELS
 from petda.observations.network import Network
@@ -116,7 +117,7 @@ def test_forced_sweeps_equal_their_parts(name, n, count, width, keep, seed):
     n, taps = model.size, draw(seed, width)
     steps = model.linearise(draw(seed, count, n), 0)
     network = Network(np.sort(random.integers(0, count + 1, 9)), random.uniform(0, n, 9), *np.ones((3, 9)))
-    H = network.matrix(count + 1, n)
+    H = network.matrix(count + 1, Line(n))
     with mock.patch("petda.models.tiled._MOST_KEPT", keep * 10**6):
         sweeps = steps.forced_sweeps(count, taps, H)
     inputs = draw(seed + 1, 3, count + 1, n)

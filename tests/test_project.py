@@ -10,7 +10,18 @@ from places import ROOT
 from petda.cli.main import COMMANDS
 from petda.options import names_in
 
-NUMPY_ONLY = ["errors", "options", "problem", "grids", "kernels", "models", "covariances", "observations", "io", "result"]
+NUMPY_ONLY = [
+    "errors",
+    "options",
+    "problem",
+    "grids",
+    "kernels",
+    "models",
+    "covariances",
+    "observations",
+    "io",
+    "result",
+]
 LAYERS = [*NUMPY_ONLY, "parallel", "operators", "sketches", "formulations", "pc", "solve", "diagnostics", "jobs"]
 LAYERS += ["api", "cli"]
 
@@ -46,7 +57,13 @@ def test_the_conda_environment_has_the_packages_dependencies():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
     listed = re.findall(r"- (\S+>=\S+)", (ROOT / "environment.yml").read_text())
-    needed = [*project["dependencies"], *extras["netcdf"], *extras["plot"], *extras["wavelet"], f"python{project['requires-python']}"]
+    needed = [
+        *project["dependencies"],
+        *extras["netcdf"],
+        *extras["plot"],
+        *extras["wavelet"],
+        f"python{project['requires-python']}",
+    ]
     assert sorted(listed) == sorted(name.lower() for name in needed)
 
 

@@ -69,7 +69,13 @@ def _figures(summary: dict[str, Any]) -> Iterator[str]:
 
 
 def _sweep(summary: dict[str, Any]) -> Iterator[str]:
-    rows = [[f"-{summary['sweep']['option']}", *(t for label in LABELS.values() for t in (f"κ {label}", "bounds")), "CG took"]]
+    rows = [
+        [
+            f"-{summary['sweep']['option']}",
+            *(t for label in LABELS.values() for t in (f"κ {label}", "bounds")),
+            "CG took",
+        ]
+    ]
     for value, report in zip(summary["sweep"]["values"], summary["runs"], strict=True):
         cells = (show(report[name]) if name in report else "" for name in LABELS for show in (_kappa, _bounds))
         rows.append([value, *cells, _iterations(report.get("preconditioned", {}))])
@@ -90,7 +96,9 @@ def _steps(first: int, last: int) -> str:
 
 def _where(place: dict[str, Any]) -> str:
     peak = f"lat {place['lat']:g}, lon {place['lon']:g}" if "lat" in place else f"variable {place['index']}"
-    return f"peaks at {peak}, with {SHARE:.0%} of it on {place['variables']:,} variables and at {_steps(*place['steps'])}"
+    return (
+        f"peaks at {peak}, with {SHARE:.0%} of it on {place['variables']:,} variables and at {_steps(*place['steps'])}"
+    )
 
 
 def _explain(summary: dict[str, Any]) -> Iterator[str]:
@@ -103,17 +111,17 @@ def _explain(summary: dict[str, Any]) -> Iterator[str]:
             )
     if weakest := summary.get("hessian", {}).get("weakest_vector"):
         yield (
-            f"The Hessian's smallest eigenvalue belongs to the error that the data constrain least. It {_where(weakest)}: "
-            "more observations there would raise it."
+            f"The Hessian's smallest eigenvalue belongs to the error that the data constrain least. "
+            f"It {_where(weakest)}: more observations there would raise it."
         )
     if not (cause := summary.get("cause")):
         return
     seen, kappa = cause["seen_by"], cause["lambda_max"]
     opening = f"With B and Q transformed away, the observations leave κ = {kappa:.3g}"
     yield (
-        f"{opening}{', which is harmless' if kappa < _HARMLESS else ''}. Its leading eigenvector, the prior error that "
-        f"they pin down hardest, {_where(cause['leading_vector'])}. It is seen mostly by {seen['observations']:,} of the "
-        f"observations, at {_steps(*seen['steps'])}."
+        f"{opening}{', which is harmless' if kappa < _HARMLESS else ''}. Its leading eigenvector, the prior error "
+        f"that they pin down hardest, {_where(cause['leading_vector'])}. It is seen mostly by "
+        f"{seen['observations']:,} of the observations, at {_steps(*seen['steps'])}."
     )
     if kappa >= _HARMLESS:
         if seen["steps"][0] > cause["leading_vector"]["steps"][1]:

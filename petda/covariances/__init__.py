@@ -38,7 +38,9 @@ def _number_or_file(value: str) -> float | str:
 
 
 TYPE = Option("type", one_of(COVARIANCES), "diagonal", ", ".join(COVARIANCES))
-SIGMA = Option("sigma", _number_or_file, None, "the standard deviation: one number, or a file with one for each variable")
+SIGMA = Option(
+    "sigma", _number_or_file, None, "the standard deviation: one number, or a file with one for each variable"
+)
 ROOT = Option("sqrt", one_of(ROOTS), "symmetric", f"the root: {', '.join(ROOTS)}")
 
 

@@ -51,7 +51,9 @@ def matrix(request: Request) -> Covariance:
     asymmetry = np.abs(correlations - correlations.T)
     if asymmetry.max() > _ROUNDING:
         i, j = np.unravel_index(asymmetry.argmax(), C.shape)
-        raise InputError(f"{name} is not symmetric: entry ({i}, {j}) is {C[i, j]:.8g}, but ({j}, {i}) is {C[j, i]:.8g}.")
+        raise InputError(
+            f"{name} is not symmetric: entry ({i}, {j}) is {C[i, j]:.8g}, but ({j}, {i}) is {C[j, i]:.8g}."
+        )
     values, vectors = np.linalg.eigh((C + C.T) / 2)
     smallest, *_, largest = [*np.linalg.eigvalsh(correlations)] * 2
     if smallest < -_ROUNDING * largest:

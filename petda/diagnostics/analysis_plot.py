@@ -18,7 +18,7 @@ _MOST_POINTS = 3000
 
 @dataclass(frozen=True)
 class Thumbnail:
-    """The trajectory in small (on a grid, its last state), and the whole series of one variable with its truth, if known."""
+    """The trajectory in small (on a grid, its last state), and one variable's whole series and truth."""
 
     field: np.ndarray
     series: np.ndarray

@@ -42,7 +42,9 @@ def of_transformed(window: Window) -> Bounds:
     if (observed := _observed_variables(window)) is None:
         return None
     B, variance, rows = window.B.with_default_root, float(window.observations.sigma[0]) ** 2, observed > 0
-    return 1 + float(B.times(observed)[rows].mean()) / variance, 1 + float(B.absolute_times(observed)[rows].max()) / variance
+    return 1 + float(B.times(observed)[rows].mean()) / variance, 1 + float(
+        B.absolute_times(observed)[rows].max()
+    ) / variance
 
 
 def cg_iterations(kappa: float, reduction: float) -> int | None:

@@ -55,15 +55,16 @@ def make_eps(space: Layout, products: int = 1000, tolerance: float = 1e-8, probl
 
 
 def extreme(
-    operator: Operator, inner: PETSc.Mat | None = None, smallest: bool = False, products: int | None = None
+    operator: Operator, inner: PETSc.Mat | None = None, smallest: bool = False, is_solve: bool = False
 ) -> Eigenvalue:
     """The largest or smallest eigenvalue of an operator that is symmetric, in `inner`'s inner product if given.
 
-    `products` limits the work for an operator that is itself a solve. Collective.
+    Small operators get more products than large ones, and one that `is_solve` gets fewer. Collective.
     """
     space, kinds = operator.domain, SLEPc.EPS.ProblemType
     assert isinstance(space, Layout)
-    tolerance, products = (1e-5, products) if products else (1e-8, min(max(10**8 // space.size, 600), 3000))
+    tolerance, effort, least = (1e-6, 10**6, 72) if is_solve else (1e-8, 10**8, 600)
+    products = min(max(effort // space.size, least), 3000)
     with Owner() as owner:
         A, x = owner.own(operator.as_mat()), owner.own(space.vector())
         fill_gaussian(space.write(x)[None], space, seed=0)
@@ -101,4 +102,6 @@ def _judge(A: PETSc.Mat, inner: PETSc.Mat | None, x: PETSc.Vec, owner: Owner, sp
     value = dot(product, x) / (length := dot(x, x))
     product.axpy(-value, x)
     error = math.sqrt(abs(dot(product, product) / length)) / value if value > 0 else math.inf
-    return Eigenvalue(value, "converged" if error <= _ACCEPTED_RESIDUAL else "not converged", error, space.read(x).copy())
+    return Eigenvalue(
+        value, "converged" if error <= _ACCEPTED_RESIDUAL else "not converged", error, space.read(x).copy()
+    )

@@ -17,7 +17,9 @@ def thin(layout: Layout, x: np.ndarray, largest: bool = False) -> np.ndarray:
     """
     every, spacing = -(-layout.steps // _PIXELS), -(-layout.n // _PIXELS)
     rows = x[-layout.first % every :: every]
-    return layout.joined(np.maximum.reduceat(rows, np.arange(0, layout.n, spacing), 1) if largest else rows[:, ::spacing])
+    return layout.joined(
+        np.maximum.reduceat(rows, np.arange(0, layout.n, spacing), 1) if largest else rows[:, ::spacing]
+    )
 
 
 def draw_field(axes: Any, field: np.ndarray, grid: Grid, steps: int) -> None:

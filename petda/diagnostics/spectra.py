@@ -19,7 +19,6 @@ from petda.solve.inner import InnerLoop
 # The smallest and the largest eigenvalue.
 Ends = tuple[Eigenvalue, Eigenvalue]
 SOLVER_PREFIX = "condition_solver_"
-_SOLVES = 72
 _SOLVER_DEFAULTS = {"ksp_rtol": "1e-9", "ksp_max_it": "20000"}
 
 
@@ -34,7 +33,9 @@ def of_covariance(C: Covariance, comm: MPI.Comm) -> Ends:
     largest = extreme(Operator("Covariance", space, C.apply if space.count else _nothing))
     if not C.is_invertible:
         return Eigenvalue(0.0, "below rounding", np.inf), largest
-    return extreme(Operator("Covariance", space, C.solve if space.count else _nothing)).inverse().beside(largest), largest
+    return extreme(Operator("Covariance", space, C.solve if space.count else _nothing)).inverse().beside(
+        largest
+    ), largest
 
 
 def _nothing(v: np.ndarray, out: np.ndarray) -> None:
@@ -82,7 +83,7 @@ class HessianSpectra(Owner):
                 solve(half, out)
 
             inverse = Operator("Inverse", self._space, both if first else solve)
-            found = extreme(inverse, self._formulation.hessian if first else None, products=_SOLVES).inverse()
+            found = extreme(inverse, self._formulation.hessian if first else None, is_solve=True).inverse()
             return Eigenvalue(np.nan, "not converged", np.inf) if solve.failed or (first and first.failed) else found
 
     def of_hessian(self) -> Ends:

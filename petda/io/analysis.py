@@ -48,7 +48,9 @@ class Description:
 
     def _space(self) -> dict[str, Variable]:
         if isinstance(self.grid, Plane):
-            return {axis.name: (axis.name, axis.values, axis_attributes(axis)) for axis in (self.grid.lat, self.grid.lon)}
+            return {
+                axis.name: (axis.name, axis.values, axis_attributes(axis)) for axis in (self.grid.lat, self.grid.lon)
+            }
         return {"index": ("index", np.arange(self.grid.size), {"long_name": "state variable, from 0"})}
 
     @property
@@ -134,7 +136,9 @@ def read_steps(path: Path, steps: int, grid: Grid, first: int, out: np.ndarray) 
         shape = (grid.size,)
         found = _read_csv(path, (steps, grid.size), first, out)
     if found != (steps, *shape):
-        raise InputError(f"{path} holds {found[0]} states of shape {found[1:]}, but this window has {steps} of {shape}.")
+        raise InputError(
+            f"{path} holds {found[0]} states of shape {found[1:]}, but this window has {steps} of {shape}."
+        )
     if not (finite := np.isfinite(out).all(axis=1)).all():
         raise InputError(f"{path}: step {first + finite.argmin()} has a missing or non-finite value.")
 

@@ -85,13 +85,17 @@ def _from_npy(path: Path) -> np.ndarray:
 def _from_netcdf(path: Path, variable: str | None) -> Field:
     with open_netcdf(path) as data:
         bounds = {getattr(field, "bounds", None) for field in data.variables.values()}
-        names = [name for name, field in data.variables.items() if field.ndim and name not in {*data.dimensions, *bounds}]
+        names = [
+            name for name, field in data.variables.items() if field.ndim and name not in {*data.dimensions, *bounds}
+        ]
         if variable is None and len(names) == 1:
             variable = names[0]
         if variable not in data.variables:
             raise InputError(f"name the variable as {path}:VARIABLE, with one of: {', '.join(names)}.")
         values = data[variable][...]
-        found = {_role(data, name): (k, name) for k, name in enumerate(data[variable].dimensions) if values.shape[k] > 1}
+        found = {
+            _role(data, name): (k, name) for k, name in enumerate(data[variable].dimensions) if values.shape[k] > 1
+        }
         if not {"lat", "lon"} <= found.keys():
             return Field.of(values, str(path))
         lat, lon = (_axis(data, role, found[role][1]) for role in ("lat", "lon"))

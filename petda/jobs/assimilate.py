@@ -43,7 +43,10 @@ class Outcome:
 def run(session: Session, problem: Problem, describe: bool = False) -> Outcome:
     """Collective. With `describe`, the outcome has all that an analysis file would."""
     settings, started = session.settings, time.perf_counter()
-    with start.Start(session, load(session, problem)) as begun, OuterLoop(begun.formulation, settings, _TOLERANCE) as outer:
+    with (
+        start.Start(session, load(session, problem)) as begun,
+        OuterLoop(begun.formulation, settings, _TOLERANCE) as outer,
+    ):
         outer.configure()
         check_spelling(session, names_in(OPTIONS), [grow.PREFIX])
         outputs.check(session, begun.inputs, _FILES)
@@ -137,7 +140,11 @@ def _finish(
         before, after = (layout.joined(window.H @ x.ravel()) for x in (forecast, analysis))
         attributes = {"options": _options_text(session), "cost": fit.cost, "converged": int(summary["converged"])}
         about = Description(
-            layout.steps, window.grid, inputs.clock, fit_variables(window.observations, window.grid, before, after), attributes
+            layout.steps,
+            window.grid,
+            inputs.clock,
+            fit_variables(window.observations, window.grid, before, after),
+            attributes,
         )
         if output:
             outputs.write_trajectory(output, about, layout, analysis)

@@ -43,7 +43,9 @@ OF = Option(
     None,
     f"what to find, joined by commas: {', '.join(_PARTS)} (default: all)",
 )
-SWEEP = Option("condition_sweep", lambda value: text(value).lower(), None, "an option to vary, without its dash: b_length")
+SWEEP = Option(
+    "condition_sweep", lambda value: text(value).lower(), None, "an option to vary, without its dash: b_length"
+)
 VALUES = Option("condition_values", _list, None, "the values for -condition_sweep, joined by commas")
 _FILES = [outputs.SUMMARY, outputs.PLOT]
 OPTIONS: dict[str, list[Option[Any]]] = {
@@ -74,7 +76,9 @@ def _sweep(session: Session, problem: Problem, name: str, values: list[str]) -> 
     known = names_in(start.OPTIONS | PC_OPTIONS)
     if name not in known and not name.startswith(("ksp_", "pc_")):
         nearest = suggestion(name, known)
-        raise InputError(f"-condition_sweep: -{name} is not an option." + (f" Did you mean {nearest}?" if nearest else ""))
+        raise InputError(
+            f"-condition_sweep: -{name} is not an option." + (f" Did you mean {nearest}?" if nearest else "")
+        )
     session.given.append(name)
     runs = []
     for value in values:
@@ -116,7 +120,8 @@ def _report(
 def _without_data(session: Session, problem: Problem, wanted: Collection[str]) -> Iterator[Problem]:
     """B and Q alone need only a size, so the model and the data may be left out."""
     settings = session.settings
-    if {*wanted} - {"b", "q"} or settings[twin.TWIN] or problem.observations or settings.given(inputs.OBSERVATIONS):
+    has_data = settings[twin.TWIN] or problem.observations is not None or settings.given(inputs.OBSERVATIONS)
+    if has_data or {*wanted} - {"b", "q"}:
         yield problem
         return
     with defaults({"model": "random_walk", "background": "0", "window_steps": str(int("q" in wanted))}):
@@ -215,7 +220,9 @@ class _Hessians(Owner):
         pc = inner.preconditioner
         if inner.pc_type == "none":
             entry = _entry(self._own_ends(), self._own_bounds())
-        elif isinstance(pc, ControlVariableTransform) and pc.is_exact and spectra.has_unobserved_directions(formulation):
+        elif (
+            isinstance(pc, ControlVariableTransform) and pc.is_exact and spectra.has_unobserved_directions(formulation)
+        ):
             ends = Eigenvalue(1.0, "closed form"), self._transformed.leading
             entry = _entry(ends, bounds.of_transformed(self._window))
         else:

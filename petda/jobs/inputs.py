@@ -139,9 +139,16 @@ def _model_and_grid(
     return model, plane or Line(model.size)
 
 
-def _read_network(session: Session, sources: list[Any], grid: Grid) -> tuple[Network, dict[str, int], clock.Clock | None]:
+def _read_network(
+    session: Session, sources: list[Any], grid: Grid
+) -> tuple[Network, dict[str, int], clock.Clock | None]:
     settings = session.settings
-    start, dt, last, r_sigma = settings.get(clock.START), settings.get(clock.DT), settings.get(STEPS), settings.get(R_SIGMA)
+    start, dt, last, r_sigma = (
+        settings.get(clock.START),
+        settings.get(clock.DT),
+        settings.get(STEPS),
+        settings.get(R_SIGMA),
+    )
 
     def read() -> tuple[Network, dict[str, int], clock.Clock | None]:
         records = [
@@ -165,7 +172,9 @@ def _layout(session: Session, last_step: int, n: int) -> Layout:
     return layout
 
 
-def _covariances(settings: Settings, layout: Layout, grid: Grid, files: list[Path]) -> tuple[Covariance, Covariance | None]:
+def _covariances(
+    settings: Settings, layout: Layout, grid: Grid, files: list[Path]
+) -> tuple[Covariance, Covariance | None]:
     """B and Q. The files that they read are added to `files`."""
 
     def read(name: str) -> np.ndarray:

@@ -22,7 +22,12 @@ def project_and_add(
         for j in range(0, k, 4):
             # Past the block's end, its last row stands in with no weight.
             rows = j, min(j + 1, k - 1), min(j + 2, k - 1), min(j + 3, k - 1)
-            A, B, C, D = row_at(block, rows[:1]), row_at(block, rows[1:2]), row_at(block, rows[2:3]), row_at(block, rows[3:])
+            A, B, C, D = (
+                row_at(block, rows[:1]),
+                row_at(block, rows[1:2]),
+                row_at(block, rows[2:3]),
+                row_at(block, rows[3:]),
+            )
             wa = wb = wc = wd = 0.0
             if adds:
                 wa, wb = weights[j], weights[rows[1]] * (j + 1 < k)

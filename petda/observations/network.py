@@ -49,14 +49,21 @@ def select(
     """The usable observations, and how many were left out for each reason."""
     skipped: Counter[str] = Counter()
     parts = [_select(records, grid, last_step, clock, r_sigma, skipped) for records in sources if len(records.value)]
-    parts = parts or [Network(none := np.empty(0, np.intp), grid.places(none), np.empty(0), np.empty(0), np.empty(0, str))]
+    parts = parts or [
+        Network(none := np.empty(0, np.intp), grid.places(none), np.empty(0), np.empty(0), np.empty(0, str))
+    ]
     columns = [np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Network)]
     order = np.argsort(columns[0], kind="stable")
     return Network(*(column[order] for column in columns)), dict(+skipped)
 
 
 def _select(
-    records: Records, grid: Grid, last_step: int | None, clock: Clock | None, r_sigma: float | None, skipped: Counter[str]
+    records: Records,
+    grid: Grid,
+    last_step: int | None,
+    clock: Clock | None,
+    r_sigma: float | None,
+    skipped: Counter[str],
 ) -> Network:
     step, (place, index), value, n = _steps(records, clock), _places(records, grid), records.value, grid.size
     on_plane, by_axis = isinstance(grid, Plane), place.reshape(len(value), -1)

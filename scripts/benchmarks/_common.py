@@ -12,6 +12,15 @@ from typing import Any
 OPTIONS = Path(__file__).parents[2] / "options"
 CASE_1 = ["-options_file", OPTIONS / "state-case1.opts"]
 FIRST_INNER = ["-first_guess", "forecast", "-snes_max_it", 1]
+_REPORTING_MEMORY = """
+import resource, sys
+from petda.cli.main import main
+main(sys.argv[1:])
+from mpi4py import MPI
+peak = MPI.COMM_WORLD.reduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+if peak:
+    print(peak * (1 if sys.platform == "darwin" else 1024))
+"""
 
 
 def python(*arguments: object, ranks: int = 1) -> str:
@@ -28,6 +37,11 @@ def summary(*arguments: object, ranks: int = 1, command: str = "assimilate") -> 
         path = Path(folder, "summary.json")
         python("-m", "petda", command, *arguments, "-summary", path, ranks=ranks)
         return json.loads(path.read_text())
+
+
+def peak_bytes(*arguments: object, ranks: int = 1) -> int:
+    """Run a petda command, and add up its ranks' peaks of resident memory."""
+    return int(python("-c", _REPORTING_MEMORY, *arguments, ranks=ranks).split()[-1])
 
 
 def in_turn(timers: Mapping[Any, Callable[[], float]], rounds: int) -> dict[Any, list[float]]:

@@ -27,6 +27,7 @@ def read_arguments(description: str) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a small version, which only shows that all runs")
     parser.add_argument("--output", type=Path, default=Path("figures"), help="the folder to write to")
+    parser.add_argument("--truths", type=int, default=1, help="how many truths the tables range over")
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
     return arguments

@@ -173,7 +173,7 @@ def claims(results: Results, truths: range, spectra: list[Spectra]) -> list[str]
 
 if __name__ == "__main__":
     arguments = read_arguments(__doc__)
-    seeds = range(1 if arguments.quick else 5)
+    seeds = range(arguments.truths)
     solved, eigenvalues = solve(arguments.quick, seeds), advection_spectra(seeds)
     draw(arguments.output, solved, eigenvalues[0])
     report(arguments.output / "forcing.md", *claims(solved, seeds, eigenvalues))

@@ -15,9 +15,8 @@ LABELS = {"xlabel": "CG iteration", "ylabel": "quadratic cost"}
 Results = dict[tuple[str, int, int], Summary]
 
 
-def solve(quick: bool) -> tuple[Results, range]:
+def solve(quick: bool, truths: range) -> Results:
     """Keyed by (experiment, case, truth). Truth 0 has the figures' 100 sketches; the others have 2."""
-    truths = range(1 if quick else 4)
     small = ["-model_size", 25, "-window_steps", 29, "-compare_sketches", 2] if quick else []
     figures, others = {}, {}
     for truth in truths:
@@ -30,7 +29,7 @@ def solve(quick: bool) -> tuple[Results, range]:
                 jobs["large", case, truth] = [*problem, *files("state-large-model-error", "state-sketches"), *few]
                 others["oversampling", case, truth] = [*problem, *files("state-oversampling"), *few]
     # On two ranks more of a sketch stays in the cache, which beats two runs side by side.
-    return run_all("compare", figures, ranks=2) | run_all("compare", others), truths
+    return run_all("compare", figures, ranks=2) | run_all("compare", others)
 
 
 def singular_values(quick: bool) -> dict[str, dict[int | None, np.ndarray]]:
@@ -158,14 +157,15 @@ def claims(results: Results, truths: range, values: dict[str, dict[int | None, n
         for rank in RANKS
     ]
     return [
-        markdown([f"range over {len(truths)} truths", "case 1", "case 2", "case 3"], rows),
+        markdown(["over the truths", "case 1", "case 2", "case 3"], rows),
         markdown(["sketch", "error of σ₁", "of σ₁₀", "of the last one kept"], errors),
     ]
 
 
 if __name__ == "__main__":
     arguments = read_arguments(__doc__)
-    solved, seeds = solve(arguments.quick)
+    seeds = range(arguments.truths)
+    solved = solve(arguments.quick, seeds)
     sigma = singular_values(arguments.quick)
     draw(arguments.output, solved, sigma)
     report(arguments.output / "state.md", *claims(solved, seeds, sigma))

@@ -2,7 +2,7 @@ import contextlib
 
 import numpy as np
 import pytest
-from dense import Case, cg_costs, gaussian_block
+from dense import Case, cg_costs, dense_lmp, dense_pairs, gaussian_block, orth
 from gathering import assert_close, by_columns, compared, whole
 from petsc4py import PETSc
 
@@ -13,34 +13,6 @@ from petda.pc.lmp import LimitedMemory
 
 SKETCHES = {"revd": 2, "nystrom": 2, "ritzit": 1, "single_pass_nystrom": 1}
 FORMS = ["spectral", "ritz"]
-
-
-def orth(X):
-    return np.linalg.qr(X)[0]
-
-
-def dense_pairs(source, A, G, k):
-    if source == "revd":
-        Z = orth(A @ G)
-        theta, W = np.linalg.eigh(Z.T @ A @ Z)
-        return theta[::-1][:k], (Z @ W)[:, ::-1][:, :k]
-    if source == "ritzit":
-        Z, R = np.linalg.qr(A @ orth(G))
-        squares, W = np.linalg.eigh(R @ R.T)
-        return np.sqrt(squares[::-1][:k]), (Z @ W)[:, ::-1][:, :k]
-    shift = source == "single_pass_nystrom"
-    Z = orth(G if shift else A @ G)
-    E = A @ Z - shift * Z
-    U, sigma, _ = np.linalg.svd(E @ np.linalg.inv(np.linalg.cholesky(Z.T @ E).T), full_matrices=False)
-    return shift + sigma[:k] ** 2, U[:, :k]
-
-
-def dense_lmp(form, A, theta, U):
-    I = np.eye(len(A))
-    if form == "spectral":
-        return I - U * (1 - 1 / theta) @ U.T
-    solver = U @ np.linalg.solve(U.T @ A @ U, U.T)
-    return (I - solver @ A) @ (I - A @ solver) + solver
 
 
 @contextlib.contextmanager

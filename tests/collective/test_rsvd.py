@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 import scipy.sparse
-from dense import Case, cg_costs, gaussian_block, root
+from dense import Case, cg_costs, dense_rsvd, gaussian_block, root
 from gathering import WORLD, assert_close, compared, whole
 from petsc4py import PETSc
 
@@ -11,12 +11,6 @@ import petda
 from petda.models.tiled import TiledModel
 from petda.sketches.block import Block, space_of
 from petda.sketches.rsvd import rsvd
-
-
-def dense_rsvd(T, G, rank):
-    Z = np.linalg.qr(T @ G)[0]
-    U, sigma, Vt = np.linalg.svd(Z.T @ T, full_matrices=False)
-    return (Z @ U * sigma)[:, :rank] @ Vt[:rank]
 
 
 def sketch_of(matrix, G, rank):
