@@ -8,6 +8,8 @@ from petda.parallel.random import fill_gaussian
 
 # Past this mean eigenvalue, CG with cvt needs more iterations than plain CG, at twice the cost each.
 _LARGEST_MEAN_EIGENVALUE = 1e6
+# But CG with cvt ends after a few times p iterations, as long as rounding leaves it some digits.
+_FEW_OBSERVATIONS, _LARGEST_TRACE = 100, 1e12
 
 
 def choose(formulation: Formulation) -> tuple[str, str]:
@@ -27,4 +29,6 @@ def choose(formulation: Formulation) -> tuple[str, str]:
         trace = window.layout.comm.allreduce(float(window.R_inverse @ (window.H @ response.ravel()) ** 2))
     if trace <= _LARGEST_MEAN_EIGENVALUE * len(window.observations):
         return "cvt", "prior errors grow little over this window"
+    if len(window.observations) <= _FEW_OBSERVATIONS and trace <= _LARGEST_TRACE:
+        return "cvt", "there are few observations"
     return "none", "prior errors grow too much over this window for cvt"
