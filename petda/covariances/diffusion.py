@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy.fft
 import scipy.sparse
 import scipy.sparse.linalg
 
@@ -47,7 +48,7 @@ class Diffusion(Covariance):
         links = scipy.sparse.csr_array(scipy.sparse.kronsum(grid.lon.links(), grid.lat.links()))[sea][:, sea]
         self._step = scipy.sparse.csc_array(scipy.sparse.diags(1 + kappa * links.sum(axis=1)) - kappa * links)
         if sea.all():
-            self._smooth, variances = _by_eigenvectors(grid, kappa, steps)
+            self._smooth, variances = _by_waves(grid, kappa, steps)
         else:
             self._smooth = _by_factoring(self._step)
             variances = _probed_variances(grid, kappa, steps, self._smooth)
@@ -77,20 +78,31 @@ class Diffusion(Covariance):
         return self.times(v)  # Diffusion makes nothing negative.
 
 
-def _by_eigenvectors(grid: Plane, kappa: float, steps: int) -> tuple[Smoother, np.ndarray]:
-    """Without land the two axes separate, which also gives the variances exactly."""
+def _by_waves(grid: Plane, kappa: float, steps: int) -> tuple[Smoother, np.ndarray]:
+    """Without land, Δ is diagonal in cosines along a closed axis and in Fourier modes along a periodic one."""
+    axes = {-2: grid.lat, -1: grid.lon}
+    periodic, closed = ([k for k, axis in axes.items() if axis.periodic == wanted] for wanted in (True, False))
 
-    def modes(axis: Axis) -> tuple[np.ndarray, np.ndarray]:
-        links = axis.links().toarray()
-        return np.linalg.eigh(np.diag(links.sum(axis=1)) - links)
+    def decay(axis: Axis) -> np.ndarray:
+        size = len(axis.values)
+        return (2 * np.sin(np.pi * np.arange(size) / (size if axis.periodic else 2 * size))) ** 2
 
-    (along_y, Y), (along_x, X) = modes(grid.lat), modes(grid.lon)
-    damping = 1 / (1 + kappa * np.add.outer(along_y, along_x).clip(0))
+    def squared_modes(axis: Axis) -> np.ndarray:
+        size = len(axis.values)
+        return (
+            np.full((size, size), 1 / size)
+            if axis.periodic
+            else scipy.fft.idct(np.eye(size), axis=0, norm="ortho") ** 2
+        )
+
+    damping = 1 / (1 + kappa * np.add.outer(decay(grid.lat), decay(grid.lon)))
+    powers = {count: damping**count for count in (steps // 2, steps)}
 
     def smooth(rows: np.ndarray, count: int) -> np.ndarray:
-        return Y @ (Y.T @ rows.reshape(-1, *damping.shape) @ X * damping**count) @ X.T
+        waves = scipy.fft.fftn(scipy.fft.dctn(rows.reshape(-1, *damping.shape), axes=closed), axes=periodic)
+        return scipy.fft.idctn(scipy.fft.ifftn(waves * powers[count], axes=periodic).real, axes=closed)
 
-    return smooth, (Y**2 @ damping**steps @ X.T**2).ravel()
+    return smooth, (squared_modes(grid.lat) @ powers[steps] @ squared_modes(grid.lon).T).ravel()
 
 
 def _by_factoring(step: scipy.sparse.csc_array) -> Smoother:

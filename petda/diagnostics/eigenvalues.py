@@ -63,7 +63,7 @@ def extreme(
     """
     space, kinds = operator.domain, SLEPc.EPS.ProblemType
     assert isinstance(space, Layout)
-    tolerance, effort, least = (1e-6, 10**6, 72) if is_solve else (1e-8, 10**8, 600)
+    tolerance, effort, least = (1e-6, 10**6, 72) if is_solve else (1e-8, 10**8, 400)
     products = min(max(effort // space.size, least), 3000)
     with Owner() as owner:
         A, x = owner.own(operator.as_mat()), owner.own(space.vector())
