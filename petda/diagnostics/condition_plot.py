@@ -77,8 +77,8 @@ def _draw_types(axes: Any, cause: dict[str, Any]) -> None:
     axes.axvline(cause["lambda_max"], color="black", label="all types")
     axes.set_yticks(rows, [name.replace("$", r"\$") for name in cause["types"]])
     axes.invert_yaxis()
-    axes.set(xscale="log", xlabel="transformed κ", title="By observation type")
-    axes.legend()
+    axes.set(xscale="log", xlim=(1, None), xlabel="transformed κ", title="By observation type")
+    axes.legend(loc="lower left")
 
 
 def draw_sweep(path: Path, summary: dict[str, Any]) -> None:
