@@ -88,16 +88,19 @@ def convolve_tile(taps: Any, V: Any, out: Any, length: int, add: bool, soon: Any
     """For `length` positions from the stencil's half-width on.
 
     Four positions at once, so that each tap costs two loads for eight terms. The arithmetic leaves
-    the memory idle, so it also fetches what comes next: soon = (four tiles, a row, another row).
+    the memory idle, so it also fetches what comes next: soon = (four tiles, a row, another row,
+    whether to fetch the tiles). With no `gap` the rows are not fetched.
     """
     h = len(taps) - 1
     for k in range(h, h + length, 4):
         l0, l1, l2, l3 = r0, r1, r2, r3 = at(V, k), at(V, k + 1), at(V, k + 2), at(V, k + 3)
-        for line in range(20):
-            prefetch(offset(soon[0], line % 4 * STRIDE + LANES * ((k - h) // 4 * 5 + line // 4)))
-        for line in range(4):
-            prefetch_next(soon[1], gap, k - h + line)
-            prefetch_next(soon[2], gap, k - h + line)
+        if soon[3]:
+            for line in range(20):
+                prefetch(offset(soon[0], line % 4 * STRIDE + LANES * ((k - h) // 4 * 5 + line // 4)))
+        if gap:
+            for line in range(4):
+                prefetch_next(soon[1], gap, k - h + line)
+                prefetch_next(soon[2], gap, k - h + line)
         t = taps[0]
         s0, s1, s2, s3 = t * l0, t * l1, t * l2, t * l3
         if add:
@@ -127,12 +130,12 @@ def convolve(taps: np.ndarray, v: np.ndarray, out: np.ndarray, work: np.ndarray)
                 for start in range(0, n, LENGTH):
                     length = min(LENGTH, n - start)
                     gather(rows_from(v[c], first), n, start - h, 0, length + 2 * h, V)
-                    convolve_tile(taps, V, Y, length, False, (V, V, V), 0)
+                    convolve_tile(taps, V, Y, length, False, (V, V, V, False), 0)
                     scatter(result, length, rows_from(out[c], first), (np.intp(0), live), n, start, 0, False)
                 continue
             for i in range(first, first + live):
                 for start in range(0, n, LANES * LENGTH):
                     length = segment_length(n - start)
                     gather(same_row(row_at(v, (c, i))), n, start - h, length, length + 2 * h, V)
-                    convolve_tile(taps, V, Y, length, False, (V, V, V), 0)
+                    convolve_tile(taps, V, Y, length, False, (V, V, V, False), 0)
                     scatter(result, length, same_row(row_at(out, (c, i))), (0, LANES), n, start, length, False)

@@ -106,7 +106,7 @@ def observe_sweep(
                 call(passes[1], (p, X, old, new, reach, reach + count, 1.0, following, count))
                 if h >= 0:
                     gather(same_row(row_at(v, (c, t))), n, start - h, length, count + 2 * h, V)
-                    soon = following if c == 0 else V, offset(row_at(v, (c, t + 1)), start), V
+                    soon = following, offset(row_at(v, (c, t + 1)), start), V, prepared and c == columns - 1
                     convolve_tile(taps, V, offset(new, LANES * (reach - h)), count, True, soon, length)
     for c in range(columns):
         final = offset(row_at(states, (c, steps % 2)), LANES * HALO)
@@ -146,7 +146,7 @@ def spread_sweep(
                 if h >= 0:
                     gather(same_row(row_at(v, (c, t - 1))), n, start, length, count, offset(Y, LANES * h))
                     rows = offset(row_at(v, (c, t - 2)), start), offset(row_at(out, (c, t - 2)), start)
-                    soon = following if c == 0 else Y, rows[0], rows[1]
+                    soon = following, rows[0], rows[1], prepared and c == columns - 1
                     convolve_tile(taps, offset(old, LANES * (reach - h)), Y, count, True, soon, length)
                     target = same_row(row_at(out, (c, t - 1)))
                     scatter(offset(Y, LANES * h), count, target, (0, LANES), n, start, length, False)

@@ -90,7 +90,9 @@ class _TiledSweeps(ForcedSweeps):
         self._model = model
         self._steps = model.parameters, reach, x, _room_for_stages(len(x), self._length)
         self._prepared = False
-        self._forcing = taps, *sweeps.repeats(n, max(reach, len(taps) - 1))
+        # Only the adjoint applies the stencil to the state.
+        halos = {"tangent": max(model.reach), "adjoint": max(*model.reach, len(taps) - 1)}
+        self._forcing = {name: (taps, *sweeps.repeats(n, halo)) for name, halo in halos.items()}
         bounds = np.searchsorted(H.indices[H.indptr[:-1]] // n, np.arange(len(x) + 2))
         self._observations = bounds, H.indptr.astype(np.intp), sweeps.place_in_tile(H.indices % n, n), H.data
         self._states = np.empty((0, 2, 0))
@@ -101,7 +103,14 @@ class _TiledSweeps(ForcedSweeps):
             self._states = allocate(2 * columns, tiles).reshape(columns, 2, -1)
         passes = self._model.addresses["prepare"], self._model.addresses[name]
         kernel(
-            passes, *self._steps, self._prepared, *self._forcing, *self._observations, *arrays, self._states, WORKSPACE
+            passes,
+            *self._steps,
+            self._prepared,
+            *self._forcing[name],
+            *self._observations,
+            *arrays,
+            self._states,
+            WORKSPACE,
         )
         self._prepared = len(self._steps[-1]) > 0
 

@@ -1,6 +1,7 @@
 """Products and solves with L, where (Lv)₀ = v₀ and (Lv)_{i+1} = v_{i+1} − M_i v_i."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -55,8 +56,9 @@ class Bidiagonal:
         """
         waiting = min(self.layout.comm.size, self.layout.steps) - 1
         size = min(LARGEST_GROUP, max(1, round(math.sqrt(shared * columns / waiting))) if waiting else columns)
-        for first in range(0, columns, size):
-            yield slice(first, first + size)
+        # Ranks stand idle for as long as the first and the last group take, so those are single columns.
+        cuts = {0, *range(min(waiting, 1), columns, size), columns - min(waiting, 1), columns}
+        yield from itertools.starmap(slice, itertools.pairwise(sorted(cuts)))
         MPI.Request.Waitall(self.sent)
         self.sent.clear()
         self.count(kind, columns, sweep=True)
