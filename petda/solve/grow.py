@@ -33,6 +33,8 @@ _DEFAULTS = {"snes_max_it": "10", "ksp_rtol": "1e-3", "ksp_max_it": "2000"}
 # A stretch that fits worse than this share of right ones would is grown again, so many times at most.
 _ALARM_RATE, _ATTEMPTS = 0.1, 6
 _STRIDES_REPAIRED = 7
+# With more observations than this for each unknown, noise leads into no wrong branch.
+_SPARSE = 0.25
 _CLEARLY_LOWER = 0.99
 # A small Q can hold the trajectory in a wrong minimum, from which a larger one lets it escape.
 _INFLATIONS = (10.0, 100.0)
@@ -56,7 +58,8 @@ def check_options(window: Window) -> None:
 
 def grow(window: Window, x: np.ndarray, progress: Progress) -> None:
     """Write the first guess to x. Collective."""
-    _grow_once(window, x, progress, repair=window.Q is not None)
+    is_sparse = len(window.observations) < _SPARSE * window.layout.size
+    _grow_once(window, x, progress, repair=is_sparse and window.Q is not None)
     if window.Q is None or _minimise(window, x, solve=False).suspect() is None:
         return
     best = _minimise(window, x)

@@ -70,8 +70,12 @@ def test_the_root_never_changes_the_analysis(root, solver):
     result = petda.assimilate(case.problem, case.options(b_sqrt=root, q_sqrt=root, **solver))
     assert result.converged
     assert_close(result.analysis, expected.analysis, 1e-7)
-    first, exact = (found.summary["outer"][0]["inner_costs"] for found in (result, expected))
-    assert root == "cholesky" or len(first) != len(exact)
+    if solver != {"pc_type": "rsvd"}:  # A sketch depends on the root; otherwise only an inexact one changes CG.
+        exact, chosen = (
+            case.first_inner(b_sqrt=name, q_sqrt=name, ksp_max_it=2, **solver)["outer"][0]["inner_costs"]
+            for name in ("symmetric", root)
+        )
+        assert np.allclose(chosen, exact, rtol=1e-10) == (root == "cholesky")
 
 
 def test_a_matrix_and_an_ensemble_from_files(folder):
