@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from petda.errors import InputError
 from petda.options import Settings
-from petda.parallel.releases import explain, option_text
+from petda.parallel.releases import ERRORS, explain, option_text
 
 SETTINGS = Settings(option_text)
 
@@ -38,7 +38,7 @@ def petsc_errors_as_input(what: str) -> Iterator[None]:
     """For calls that fail only on bad options, and then on every rank."""
     try:
         yield
-    except PETSc.Error as error:
+    except ERRORS as error:
         raise InputError(f"PETSc refuses {what}: {explain(error)}.") from None
 
 

@@ -9,6 +9,8 @@ from slepc4py import SLEPc
 
 # The extension module links to libslepc and libpetsc, so it resolves the symbols of both.
 _library = ctypes.CDLL(SLEPc.__file__)
+# slepc4py 3.26 lets PETSc's errors out as the cause of a SystemError.
+ERRORS = PETSc.Error, SystemError
 
 
 def _call(name: str, *arguments: object) -> None:
@@ -56,7 +58,8 @@ def reason_name(reasons: type, code: int) -> str:
     return next((name for name, value in vars(reasons).items() if name.isupper() and value == code), str(code))
 
 
-def explain(error: PETSc.Error) -> str:
+def explain(error: BaseException) -> str:
     """PETSc's own message, without its stack."""
+    error = error.__cause__ or error
     lines = [line.partition("] ")[2].strip() for line in str(error).splitlines()]
     return ". ".join(line.rstrip(".") for line in lines if line and "() at " not in line) or str(error)

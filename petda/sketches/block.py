@@ -13,7 +13,7 @@ from petda.kernels.blocks import project_and_add
 from petda.kernels.tiles import WORKSPACE
 from petda.operators.shell import Operator, event
 from petda.parallel.layout import Space
-from petda.parallel.releases import dense_rows
+from petda.parallel.releases import ERRORS, dense_rows
 
 # Cholesky QR leaves an error of rounding times this squared, so a larger one needs another pass.
 _GOOD_CONDITION = 100.0
@@ -111,7 +111,7 @@ class Block:
         with _small_matrix(np.zeros((self.columns, self.columns))) as R:
             try:
                 self.bv.orthogonalize(R)
-            except PETSc.Error:  # The Gram matrix is not positive definite; the block is unchanged.
+            except ERRORS:  # The Gram matrix is not positive definite; the block is unchanged.
                 return None
             return _finite(R.getDenseArray().copy())
 
