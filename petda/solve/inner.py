@@ -163,4 +163,4 @@ class InnerLoop(Owner):
             record.seconds = [*(record.seconds or [0.0]), record.inner_seconds][: len(record.costs)]
 
     def describe(self) -> str:
-        return self.preconditioner.describe() if self.preconditioner else str(self.pc_type)
+        return self.preconditioner.describe() if self.preconditioner else self.pc_type or "none"
