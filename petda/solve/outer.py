@@ -106,7 +106,8 @@ class OuterLoop(Owner):
         last = self.records[-1]
         # J counts squared standard deviations, so 1 is a natural floor for it.
         limit = share * max(self.cost, 1)
-        return last.decrease <= limit if last.solved else last.iterations > 0 and last.decrease <= _UNSOLVED * limit
+        change = abs(last.decrease)  # An indefinite preconditioner can promise an increase.
+        return change <= limit if last.solved else last.iterations > 0 and change <= _UNSOLVED * limit
 
     def _close_inner(self) -> None:
         if self._inner_is_open:

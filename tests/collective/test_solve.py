@@ -152,6 +152,17 @@ class PriorPreconditioner:
         self.D.mult(r, z)
 
 
+class Uphill:
+    def apply(self, pc, r, z):
+        z.axpby(-1e-4, 0.0, r)
+
+
+@pytest.mark.filterwarnings("ignore:the solve did not converge", "ignore:the fit is poor")
+def test_a_step_uphill_is_not_called_converged():
+    case, uphill = Case(), {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": f"{__name__}.Uphill"}
+    assert not petda.assimilate(case.problem, case.options(first_guess="forecast", **uphill)).converged
+
+
 def test_a_users_own_preconditioner_plugs_in():
     case = Case()
     summary = case.first_inner(pc_type="python", pc_python_type=f"{__name__}.PriorPreconditioner", ksp_max_it=5)
